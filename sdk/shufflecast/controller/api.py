@@ -1,0 +1,216 @@
+"""The controller's HTTP routes. Names and tickets travel in bodies, so no URL holds either."""
+
+from __future__ import annotations
+
+import json
+from typing import Annotated, Any
+
+from fastapi import APIRouter, FastAPI, Path, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from shufflecast.controller import schema
+from shufflecast.controller.office import Office
+from shufflecast.controller.protocol import GROUP_PORT, PROTOCOL_VERSION, RefusedError
+from shufflecast.controller.term import Admission, RosterUpdate
+
+Tor = Annotated[int, Path(ge=0, le=2**31)]
+
+_REFUSALS: dict[int | str, dict[str, Any]] = {
+    status: {"model": schema.Problem, "description": meaning}
+    for status, meaning in {
+        400: "The request cannot be carried out.",
+        401: "The token is missing or wrong.",
+        403: "The request came from a web page.",
+        404: "No group of that name gave out that ticket.",
+        410: "The member's lease ran out. It may rejoin.",
+        413: "The body is too large.",
+        422: "The request does not match this description.",
+        429: "A limit on groups, members or open requests is reached.",
+        502: "The switches could not be programmed.",
+        503: "This controller is not the primary.",
+        507: "The state could not be saved.",
+    }.items()
+}
+
+router = APIRouter(responses=_REFUSALS)
+
+
+def create_app(office: Office) -> FastAPI:
+    """The application that serves one controller."""
+    # An embedded controller must not feed the job's own tracing with bodies that hold secrets.
+    no_telemetry: Any = dict.fromkeys(("tracing", "metrics", "logs", "auto_configure"), False)
+    app = FastAPI(
+        title="Shufflecast controller",
+        version=str(PROTOCOL_VERSION),
+        description="If the controller has a token, send `Authorization: Bearer TOKEN`.",
+        docs_url=None,
+        redoc_url=None,
+        redirect_slashes=False,
+        exception_handlers={RefusedError: _refuse, RequestValidationError: _refuse_invalid},
+        telemetry=no_telemetry,
+    )
+    app.include_router(router)
+    app.state.office = office
+    return app
+
+
+@router.post("/v1/poll", response_model=schema.RosterAnswer)
+async def poll(body: schema.PollRequest, request: Request) -> Response:
+    """Renew the lease, acknowledge a roster, and wait for a newer one."""
+    update = await _office(request).term.poll(body.identity(), body.version, body.wait)
+    return Response(_roster_json(update), media_type="application/json")
+
+
+@router.post("/v1/join", response_model=schema.JoinAnswer)
+async def join(body: schema.JoinRequest, request: Request) -> Response:
+    """Take a place in a group. Answers once it is stored and the switches forward to it."""
+    term = _office(request).term
+    admission = await term.join(body.group, body.contact.to_contact(), body.nonce, body.size)
+    return _admission_response(admission, term.registry.lease)
+
+
+@router.post("/v1/rejoin", response_model=schema.JoinAnswer)
+async def rejoin(body: schema.RejoinRequest, request: Request) -> Response:
+    """Come back with the same id after the lease ran out."""
+    term = _office(request).term
+    admission = await term.reinstate(body.identity(), body.contact.to_contact())
+    return _admission_response(admission, term.registry.lease)
+
+
+@router.post("/v1/await-known")
+async def await_known(body: schema.WaitRequest, request: Request) -> schema.Outcome:
+    """Wait until every member has acknowledged a roster with this one in it."""
+    known = await _office(request).term.wait_until_known(body.identity(), body.wait)
+    return schema.Outcome(done=known)
+
+
+@router.post("/v1/leave")
+async def leave(body: schema.MemberRequest, request: Request) -> schema.Outcome:
+    """Leave the group."""
+    await _office(request).term.leave(body.identity())
+    return schema.Outcome(done=True)
+
+
+@router.post("/v1/take-turn")
+async def take_turn(body: schema.TurnRequest, request: Request) -> schema.Outcome:
+    """Wait until no earlier sender needs this member's relays. A repeat keeps its place."""
+    granted = await _office(request).term.take_turn(body.identity(), body.number, body.wait)
+    return schema.Outcome(done=granted)
+
+
+@router.post("/v1/end-turn")
+async def end_turn(body: schema.TurnRequest, request: Request) -> schema.Outcome:
+    """Give up a turn, or the wait for it."""
+    _office(request).term.end_turn(body.identity(), body.number)
+    return schema.Outcome(done=True)
+
+
+@router.get("/v1/groups")
+async def groups(request: Request) -> list[schema.GroupListing]:
+    """List the groups that have members."""
+    return [
+        schema.GroupListing(
+            name=name,
+            address=group.address,
+            port=GROUP_PORT,
+            version=group.version,
+            members=[group.seats[member_id].member for member_id in sorted(group.seats)],
+        )
+        for name, group in sorted(_office(request).term.registry.groups.items())
+        if group.seats
+    ]
+
+
+@router.get("/v1/fabric")
+async def fabric(request: Request) -> schema.FabricAnswer:
+    """Show the failed relays, and the hosts that send by unicast because of them."""
+    office = _office(request)
+    status = office.term.registry.fabric
+    return schema.FabricAnswer(
+        driver=office.driver_name,
+        failed_relays=sorted(status.failed_relays),
+        unicast_hosts=sorted(status.unicast_hosts),
+    )
+
+
+@router.put("/v1/fabric/failed-relays/{tor}")
+async def fail_relay(tor: Tor, request: Request) -> schema.FabricAnswer:
+    """Route around a relay."""
+    await _office(request).term.set_relay(tor, failed=True)
+    return await fabric(request)
+
+
+@router.delete("/v1/fabric/failed-relays/{tor}")
+async def restore_relay(tor: Tor, request: Request) -> schema.FabricAnswer:
+    """Route through a relay again."""
+    await _office(request).term.set_relay(tor, failed=False)
+    return await fabric(request)
+
+
+@router.get("/health")
+async def health(request: Request) -> schema.Health:
+    """Say that the controller runs, and in which role. Needs no token."""
+    office = _office(request)
+    return schema.Health(
+        status="ok",
+        role="primary" if office.primary else "backup",
+        driver=office.driver_name,
+        protocol=PROTOCOL_VERSION,
+    )
+
+
+@router.get("/metrics", response_class=Response)
+async def metrics(request: Request) -> Response:
+    """Give the metrics in Prometheus's text format."""
+    office = _office(request)
+    office.update_gauges()
+    return Response(generate_latest(office.metrics.registry), media_type=CONTENT_TYPE_LATEST)
+
+
+def _office(request: Request) -> Office:
+    office: Office = request.app.state.office
+    return office
+
+
+def _with_field(fields: dict[str, object], name: str, encoded: str) -> str:
+    """Encode `fields` and one more whose value is JSON already."""
+    return f'{json.dumps(fields)[:-1]}, "{name}": {encoded}}}'
+
+
+def _roster_json(update: RosterUpdate) -> str:
+    fields: dict[str, object] = {
+        "version": update.version,
+        "complete": update.changes.complete,
+        "departed": update.changes.departed,
+        "expired": update.expired,
+        "peak": update.peak,
+    }
+    members = ",".join([seat.member_json for seat in update.changes.seats])
+    return _with_field(fields, "members", f"[{members}]")
+
+
+def _admission_response(admission: Admission, lease: float) -> Response:
+    group = admission.group
+    fields: dict[str, object] = {
+        "member_id": admission.member_id,
+        "ticket": group.ticket(admission.member_id),
+        "address": group.address,
+        "port": GROUP_PORT,
+        "key": group.key.hex(),
+        "lease": lease,
+        "takes_turns": admission.takes_turns,
+    }
+    body = _with_field(fields, "roster", _roster_json(admission.roster))
+    return Response(body, media_type="application/json")
+
+
+async def _refuse(_: Request, error: RefusedError) -> Response:
+    return JSONResponse({"detail": str(error)}, error.status)
+
+
+async def _refuse_invalid(_: Request, error: RequestValidationError) -> Response:
+    """Name the fields at fault. FastAPI's own answer would repeat their values."""
+    faults = [f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" for fault in error.errors()]
+    return Response(json.dumps({"detail": "; ".join(faults)}), 422, media_type="application/json")

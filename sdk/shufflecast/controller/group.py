@@ -1,0 +1,155 @@
+"""One group's membership rules. No I/O: the time is an argument.
+
+Each change of the roster makes a new version, and a short history of which member each version
+touched lets a poll be answered with a difference.
+
+A member proves who it is with a ticket, which is a MAC of its id under a secret that only the
+controller has. So nothing needs to be kept of a member that expired for it to come back.
+"""
+
+from __future__ import annotations
+
+import hmac
+import json
+from collections import Counter, deque
+from dataclasses import asdict, dataclass, field, replace
+from itertools import islice
+
+from shufflecast.controller.protocol import MAX_EXPIRED
+from shufflecast.roster import Member
+
+HISTORY_LENGTH = 1024
+
+
+@dataclass
+class Seat:
+    """A member and its lease.
+
+    `nonce` names the join request, so that a repeat of it finds the same seat. `wanted` is the
+    size that the member waits for, and `peak` the largest that it has been part of.
+    """
+
+    member: Member
+    nonce: str
+    deadline: float
+    wanted: int = 0
+    peak: int = 0
+    joined_version: int = 0
+    acknowledged: int = 0
+    # Encoded once, because a large group sends it to a thousand others.
+    member_json: str = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self.member_json = json.dumps(asdict(self.member), separators=(",", ":"))
+
+
+@dataclass(frozen=True)
+class Changes:
+    """What turns one roster into the present one. If `complete`, it replaces that roster."""
+
+    complete: bool
+    seats: list[Seat]
+    departed: list[int]
+
+
+@dataclass
+class Group:
+    """One incarnation of a group: the name used again later gets a new address and new secrets."""
+
+    name: str
+    address: str
+    key: bytes = field(repr=False)
+    ticket_secret: bytes = field(repr=False)
+    version: int = 0
+    last_id: int = 0
+    expired: deque[int] = field(default_factory=lambda: deque(maxlen=MAX_EXPIRED))
+    linger_until: float = float("-inf")
+    seats: dict[int, Seat] = field(default_factory=dict)
+    _history: deque[int] = field(default_factory=lambda: deque(maxlen=HISTORY_LENGTH))
+    _acknowledged: Counter[int] = field(default_factory=Counter)
+
+    def ticket(self, member_id: int) -> str:
+        """The proof of identity for this id."""
+        return hmac.digest(self.ticket_secret, b"%d" % member_id, "sha256").hex()
+
+    def restore(self, seat: Seat) -> None:
+        """Put back a seat that the present version already counts."""
+        self.seats[seat.member.id] = seat
+        self._acknowledged[seat.acknowledged] += 1
+
+    def add(self, seat: Seat) -> None:
+        """Seat a member, new or returning."""
+        self.restore(seat)
+        self._record(seat.member.id)
+        seat.joined_version = self.version
+        if seat.member.id in self.expired:
+            self.expired.remove(seat.member.id)
+        size = len(self.seats)
+        for other in self.seats.values():
+            if other.peak < size:
+                other.peak = size
+
+    def remove(self, member_id: int) -> None:
+        """Take out a member that leaves, whether or not its lease had run out."""
+        if member_id in self.seats:
+            self._forget_acknowledgement(self.seats.pop(member_id))
+            self._record(member_id)
+        elif member_id in self.expired:
+            self.expired.remove(member_id)
+            self._record(member_id)
+
+    def expire(self, member_id: int, linger_until: float) -> None:
+        """Take out a member whose lease ran out, and keep the group for its return."""
+        self.remove(member_id)
+        self.expired.append(member_id)
+        self.linger_until = linger_until
+
+    def set_multicast_source(self, member_id: int, allowed: bool) -> None:
+        """Record whether the switches can carry this member's multicast."""
+        seat = self.seats[member_id]
+        self.seats[member_id] = replace(seat, member=replace(seat.member, multicast_source=allowed))
+        self._record(member_id)
+
+    def acknowledge(self, seat: Seat, version: int) -> None:
+        """Note that a member has acted on the roster of this version."""
+        if seat.acknowledged < version <= self.version:
+            self._forget_acknowledgement(seat)
+            seat.acknowledged = version
+            self._acknowledged[version] += 1
+
+    @property
+    def known_version(self) -> int:
+        """The newest version that every member has acted on."""
+        return min(self._acknowledged, default=self.version)
+
+    @property
+    def gathering(self) -> bool:
+        """Whether every member still waits for more, so that none has a use for the roster."""
+        return bool(self.seats) and all(seat.peak < seat.wanted for seat in self.seats.values())
+
+    def hosts(self) -> frozenset[str]:
+        """The addresses that the switches must forward this group to."""
+        return frozenset(seat.member.address for seat in self.seats.values())
+
+    def abandoned(self, now: float) -> bool:
+        """Whether nobody is in the group and nobody is expected back."""
+        return not self.seats and (not self.expired or now >= self.linger_until)
+
+    def changes_since(self, version: int) -> Changes:
+        """What a member that has the roster of `version` lacks. Version 0 is no roster at all."""
+        missed = self.version - version
+        if version == 0 or not 0 <= missed <= len(self._history):
+            return Changes(True, list(self.seats.values()), [])
+        touched = set(islice(reversed(self._history), missed))
+        present = [self.seats[member_id] for member_id in touched if member_id in self.seats]
+        departed = [member_id for member_id in touched if member_id not in self.seats]
+        return Changes(False, present, departed)
+
+    def _record(self, member_id: int) -> None:
+        self.version += 1
+        self._history.append(member_id)
+
+    def _forget_acknowledgement(self, seat: Seat) -> None:
+        self._acknowledged[seat.acknowledged] -= 1
+        if not self._acknowledged[seat.acknowledged]:
+            del self._acknowledged[seat.acknowledged]
