@@ -13,4 +13,6 @@ setup(
     packages=list(FOLDERS),
     package_dir={package: folder for package, folder in FOLDERS.items() if "." not in package},
     package_data={"": ["py.typed", "*.pyi", "**/*.c", "**/*.h", "**/*.java"]},
+    cffi_modules=["bindings/build_norm.py:ffi"],
+    options={"bdist_wheel": {"py_limited_api": "cp310"}},
 )

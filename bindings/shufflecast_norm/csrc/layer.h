@@ -1,0 +1,92 @@
+/* The layer between libnorm and the kernel.
+ *
+ * libnorm makes one system call a packet. It is linked in statically with -Wl,--wrap, so that
+ * sockets.c stands in for those calls: transmit.c gathers datagrams for UDP_SEGMENT, and receive.c
+ * takes UDP_GRO batches apart, has packet.c check each datagram and meters it in tap.c.
+ *
+ * A tap's mutex guards the tap and its ports. It is taken after libnorm's lock, never before. */
+#ifndef SC_LAYER_H
+#define SC_LAYER_H
+
+#include <netinet/in.h>
+#include <pthread.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <sys/epoll.h>
+#include <sys/socket.h>
+
+#include "norm_api.h"
+
+#include "layer_api.h"
+#include "packet.h"
+
+enum { SC_BATCH_BYTES = 65000, SC_BATCH_PACKETS = 63, SC_DATAGRAM_BYTES = 65536 };
+
+struct sc_source {
+    uint32_t node;
+    struct sc_meter meter;
+};
+
+struct sc_tap {
+    pthread_mutex_t lock;
+    const void *session;
+    int doorbell; /* an eventfd, rung when a received object is complete */
+    bool batching;
+    double gather; /* the shortest sleep between two runs of data packets, in seconds */
+    struct sc_policy policy;
+    struct sc_source *sources; /* sorted by node */
+    size_t source_count;
+    struct sc_counters counters;
+    double sent_at[65536]; /* by sequence number */
+};
+
+/* Datagrams on their way out: all of `segment` bytes, but the last may be shorter. */
+struct sc_outbox {
+    struct sockaddr_in destination;
+    size_t start, end, segment, count;
+    bool sealed;          /* nothing more may join it */
+    bool filled;          /* a full batch has left since the thread last slept */
+    bool gso;
+    double refused_since; /* when the interface's queue first turned it away, or 0 */
+    uint8_t bytes[SC_DATAGRAM_BYTES];
+};
+
+/* What the kernel delivered in one call and libnorm has not yet read. */
+struct sc_inbox {
+    struct sockaddr_in source;
+    struct in_pktinfo destination;
+    size_t start, end, segment;
+    double arrival;
+    unsigned unannounced; /* packets read since the last look for completed objects */
+    uint8_t bytes[SC_DATAGRAM_BYTES];
+};
+
+/* One of a session's sockets. */
+struct sc_port {
+    int fd;
+    struct sc_tap *tap;
+    int poller; /* the epoll descriptor that watches it, or -1 */
+    struct epoll_event interest;
+    struct sc_port *next; /* of the same poller */
+    struct sc_outbox out;
+    struct sc_inbox in;
+};
+
+extern _Thread_local struct sc_tap *sc_adopting;
+
+double sc_clock(clockid_t clock);
+struct sc_source *sc_tap_source(struct sc_tap *tap, uint32_t node);
+void sc_meter_count(struct sc_meter *meter, uint16_t sequence, size_t size, double arrival);
+
+/* The caller of these two holds the tap's mutex. They return false while the kernel has no room. */
+bool sc_transmit(struct sc_port *port, const void *packet, size_t size,
+                 const struct sockaddr_in *destination);
+bool sc_flush(struct sc_port *port);
+
+/* The next datagram that passes the checks, valid until the next call, or NULL. */
+const uint8_t *sc_receive(struct sc_port *port, size_t *size);
+
+ssize_t __real_recvmsg(int fd, struct msghdr *message, int flags);
+
+#endif

@@ -1,0 +1,55 @@
+/* What Python calls in our own C code. cffi parses this file too, so it holds declarations only. */
+
+/* A tap is the state that the socket layer keeps for one session. */
+struct sc_tap;
+
+struct sc_counters {
+    uint64_t sent_packets;
+    uint64_t sent_bytes;
+    uint64_t sent_data_bytes; /* the payload of NORM_DATA, first transmissions and repairs */
+    uint64_t send_calls;
+    uint64_t send_errors;
+    uint64_t received_packets;
+    uint64_t receive_calls;
+    uint64_t rejected_packets;
+};
+
+/* What has been heard from one remote sender. */
+struct sc_meter {
+    uint64_t packets;
+    uint64_t bytes;
+    uint64_t expected; /* how far its sequence numbers have advanced */
+    double arrival;    /* when the kernel received packet `sequence` */
+    uint16_t sequence;
+};
+
+bool sc_layer_linked(void);
+struct sc_tap *sc_tap_open(const void *session, bool batching);
+void sc_tap_close(struct sc_tap *tap);
+/* Sockets that this thread binds from now on belong to `tap`; NULL ends that. */
+void sc_tap_adopt(struct sc_tap *tap);
+int sc_tap_doorbell(const struct sc_tap *tap);
+void sc_tap_limit(struct sc_tap *tap, uint64_t max_data_size);
+bool sc_tap_restrict(struct sc_tap *tap, uint16_t instance_id, const uint32_t *nodes, size_t count);
+void sc_tap_pace(struct sc_tap *tap, double gather);
+bool sc_tap_meter(struct sc_tap *tap, uint32_t node, struct sc_meter *meter);
+double sc_tap_sent_at(struct sc_tap *tap, uint16_t sequence);
+void sc_tap_counters(struct sc_tap *tap, struct sc_counters *counters);
+
+/* An event with all that Python would otherwise ask for call by call, each time giving up the
+ * interpreter lock. `data` is set for a completed data object, and the caller then owns it. */
+struct sc_event {
+    NormEvent norm;
+    uint32_t node;
+    int object_type;
+    int64_t size;
+    char *data;
+    uint16_t info_size;
+    char info[65535];
+};
+
+bool sc_next_event(const void *instance, uint64_t wanted, struct sc_event *event);
+
+void sc_pool_install(const void *instance);
+void sc_pool_allow(uint64_t size);
+void sc_pool_release(char *data);

@@ -1,0 +1,234 @@
+/* The system calls that we stand in for. A descriptor that no tap has adopted passes through. */
+#include <errno.h>
+#include <fcntl.h>
+#include <netinet/udp.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/timerfd.h>
+#include <time.h>
+
+#include "layer.h"
+
+int __real_bind(int fd, const struct sockaddr *address, socklen_t size);
+int __real_close(int fd);
+ssize_t __real_sendto(int fd, const void *data, size_t size, int flags,
+                      const struct sockaddr *address, socklen_t address_size);
+ssize_t __real_recvfrom(int fd, void *data, size_t size, int flags, struct sockaddr *address,
+                        socklen_t *address_size);
+int __real_epoll_ctl(int poller, int operation, int fd, struct epoll_event *event);
+int __real_epoll_wait(int poller, struct epoll_event *events, int capacity, int timeout);
+int __real_timerfd_settime(int fd, int flags, const struct itimerspec *value,
+                           struct itimerspec *old);
+
+/* The kernel's default ceiling (fs.nr_open). Only the pages in use take memory. */
+enum { MAX_DESCRIPTORS = 1 << 20 };
+
+static struct sc_port *_Atomic ports[MAX_DESCRIPTORS];
+static struct sc_port *watched[MAX_DESCRIPTORS]; /* by epoll descriptor */
+static pthread_rwlock_t watching = PTHREAD_RWLOCK_INITIALIZER;
+
+/* The sleep that this thread's latest data packets ask for, and whether its timer is set to it. */
+static _Thread_local double gather;
+static _Thread_local bool gathering;
+
+/* Another thread may have held the lock when the process forked. */
+static void after_fork(void) { pthread_rwlock_init(&watching, NULL); }
+
+__attribute__((constructor)) static void prepare(void) { pthread_atfork(NULL, NULL, after_fork); }
+
+static bool tracked(int fd) { return fd >= 0 && fd < MAX_DESCRIPTORS; }
+
+static struct sc_port *port_of(int fd) { return tracked(fd) ? ports[fd] : NULL; }
+
+static bool set_option(int fd, int level, int name, int value) {
+    return setsockopt(fd, level, name, &value, sizeof value) == 0;
+}
+
+int __wrap_bind(int fd, const struct sockaddr *address, socklen_t size) {
+    if (sc_adopting && address->sa_family == AF_INET && !port_of(fd)) {
+        struct sc_port *port = tracked(fd) ? calloc(1, sizeof *port) : NULL;
+        if (!port) {
+            errno = ENOMEM;
+            return -1;
+        }
+        port->fd = fd;
+        port->tap = sc_adopting;
+        port->poller = -1;
+        fcntl(fd, F_SETFD, FD_CLOEXEC);
+        set_option(fd, SOL_SOCKET, SO_TIMESTAMPNS, 1);
+        /* Without this, a packet that the interface's own queue drops counts as sent. */
+        set_option(fd, IPPROTO_IP, IP_RECVERR, 1);
+        if (port->tap->batching) {
+            port->out.gso = set_option(fd, SOL_UDP, UDP_SEGMENT, 0);
+            set_option(fd, SOL_UDP, UDP_GRO, 1);
+        }
+        ports[fd] = port;
+    }
+    return __real_bind(fd, address, size);
+}
+
+/* Moves a port to the list of `poller`, or with -1 to none. */
+static void watch(struct sc_port *port, int poller, const struct epoll_event *interest) {
+    pthread_rwlock_wrlock(&watching);
+    if (port->poller >= 0) {
+        struct sc_port **link = &watched[port->poller];
+        while (*link != port) link = &(*link)->next;
+        *link = port->next;
+    }
+    port->poller = poller;
+    if (poller >= 0) {
+        port->interest = *interest;
+        port->next = watched[poller];
+        watched[poller] = port;
+    }
+    pthread_rwlock_unlock(&watching);
+}
+
+int __wrap_epoll_ctl(int poller, int operation, int fd, struct epoll_event *event) {
+    int result = __real_epoll_ctl(poller, operation, fd, event);
+    struct sc_port *port = port_of(fd);
+    if (port && result == 0 && tracked(poller))
+        watch(port, operation == EPOLL_CTL_DEL ? -1 : poller, event);
+    return result;
+}
+
+int __wrap_close(int fd) {
+    struct sc_port *port = port_of(fd);
+    if (port) {
+        watch(port, -1, NULL);
+        ports[fd] = NULL;
+        pthread_mutex_lock(&port->tap->lock);
+        sc_flush(port);
+        pthread_mutex_unlock(&port->tap->lock);
+        free(port);
+    }
+    return __real_close(fd);
+}
+
+ssize_t __wrap_sendto(int fd, const void *data, size_t size, int flags,
+                      const struct sockaddr *address, socklen_t address_size) {
+    struct sc_port *port = port_of(fd);
+    if (!port) return __real_sendto(fd, data, size, flags, address, address_size);
+    pthread_mutex_lock(&port->tap->lock);
+    bool taken = sc_transmit(port, data, size, (const struct sockaddr_in *)address);
+    if (port->out.gso && sc_packet_type(data) == SC_DATA) gather = port->tap->gather;
+    pthread_mutex_unlock(&port->tap->lock);
+    if (taken) return (ssize_t)size;
+    errno = EAGAIN;
+    return -1;
+}
+
+static ssize_t deliver(struct sc_port *port, void *data, size_t capacity, void *address,
+                       socklen_t *address_size) {
+    size_t size;
+    const uint8_t *packet = sc_receive(port, &size);
+    if (!packet) {
+        errno = EAGAIN;
+        return -1;
+    }
+    if (size > capacity) size = capacity;
+    memcpy(data, packet, size);
+    memcpy(address, &port->in.source, sizeof port->in.source);
+    *address_size = sizeof port->in.source;
+    return (ssize_t)size;
+}
+
+ssize_t __wrap_recvfrom(int fd, void *data, size_t size, int flags, struct sockaddr *address,
+                        socklen_t *address_size) {
+    struct sc_port *port = port_of(fd);
+    if (!port) return __real_recvfrom(fd, data, size, flags, address, address_size);
+    return deliver(port, data, size, address, address_size);
+}
+
+ssize_t __wrap_recvmsg(int fd, struct msghdr *message, int flags) {
+    struct sc_port *port = port_of(fd);
+    if (!port) return __real_recvmsg(fd, message, flags);
+    ssize_t size = deliver(port, message->msg_iov->iov_base, message->msg_iov->iov_len,
+                           message->msg_name, &message->msg_namelen);
+    /* libnorm tells multicast from unicast by the destination address. */
+    struct cmsghdr *control = CMSG_FIRSTHDR(message);
+    message->msg_controllen = 0;
+    if (size >= 0 && control) {
+        control->cmsg_level = IPPROTO_IP;
+        control->cmsg_type = IP_PKTINFO;
+        control->cmsg_len = CMSG_LEN(sizeof port->in.destination);
+        memcpy(CMSG_DATA(control), &port->in.destination, sizeof port->in.destination);
+        message->msg_controllen = CMSG_SPACE(sizeof port->in.destination);
+    }
+    return size;
+}
+
+/* libnorm paces packet by packet. Waking it once a batch instead lets it catch up in one run. */
+int __wrap_timerfd_settime(int fd, int flags, const struct itimerspec *value,
+                           struct itimerspec *old) {
+    struct itimerspec later = *value;
+    long floor = (long)(gather * 1e9);
+    gather = 0;
+    gathering = value->it_value.tv_sec == 0 && value->it_value.tv_nsec < floor;
+    if (gathering) later.it_value.tv_nsec = floor;
+    return __real_timerfd_settime(fd, flags, &later, old);
+}
+
+/* ICMP reports stay queued, and the socket ready, until they are read. */
+static void discard_errors(const struct sc_port *port) {
+    struct msghdr nothing = {0};
+    for (int i = 0; i < 64; i++)
+        if (__real_recvmsg(port->fd, &nothing, MSG_ERRQUEUE | MSG_DONTWAIT) < 0) break;
+}
+
+static bool holds_input(const struct sc_port *port) {
+    return port->interest.events & EPOLLIN &&
+           (port->in.start < port->in.end || port->in.unannounced);
+}
+
+/* Sends what must not wait, and returns how long the thread may sleep. */
+static int before_sleep(struct sc_port *port, int timeout, bool *refused) {
+    struct sc_outbox *out = &port->out;
+    if (holds_input(port)) timeout = 0;
+    pthread_mutex_lock(&port->tap->lock);
+    /* In a steady run the remainder joins the next batch, which is one short sleep away. */
+    bool steady = gathering && out->filled && !out->sealed;
+    if (timeout != 0) {
+        out->filled = false;
+        if (!steady && !sc_flush(port) && !(port->interest.events & EPOLLOUT)) timeout = 1;
+    }
+    if (out->refused_since != 0 && port->interest.events & EPOLLOUT) *refused = true;
+    pthread_mutex_unlock(&port->tap->lock);
+    return timeout;
+}
+
+static int after_sleep(const struct sc_port *port, struct epoll_event *events, int count,
+                       int capacity) {
+    int i = 0;
+    while (i < count && events[i].data.ptr != port->interest.data.ptr) i++;
+    if (i < count && events[i].events & EPOLLERR) {
+        discard_errors(port);
+        events[i].events = (events[i].events & ~(uint32_t)EPOLLERR) | EPOLLIN;
+    }
+    /* libnorm stops after 100 packets and counts on the kernel to say that there are more. */
+    if (holds_input(port) && i < capacity) {
+        if (i == count) events[count++] = (struct epoll_event){.data = port->interest.data};
+        events[i].events |= EPOLLIN;
+    }
+    return count;
+}
+
+int __wrap_epoll_wait(int poller, struct epoll_event *events, int capacity, int timeout) {
+    if (!tracked(poller)) return __real_epoll_wait(poller, events, capacity, timeout);
+    bool refused = false;
+    pthread_rwlock_rdlock(&watching);
+    for (struct sc_port *port = watched[poller]; port; port = port->next)
+        timeout = before_sleep(port, timeout, &refused);
+    pthread_rwlock_unlock(&watching);
+    gathering = false;
+    /* The socket stays writable while the interface's queue is full, so libnorm would spin. */
+    if (refused) nanosleep(&(struct timespec){.tv_nsec = 200000}, NULL);
+
+    int count = __real_epoll_wait(poller, events, capacity, timeout);
+    if (count < 0) return count;
+    pthread_rwlock_rdlock(&watching);
+    for (const struct sc_port *port = watched[poller]; port; port = port->next)
+        count = after_sleep(port, events, count, capacity);
+    pthread_rwlock_unlock(&watching);
+    return count;
+}
