@@ -1,0 +1,170 @@
+"""The same groups for asyncio. Cancelling `recv` loses no message; cancelling `send` stops it."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from .calls import Call, Deadline, Progress
+from .group import Group, required
+from .message import Message
+from .roster import Member
+from .settings import Settings
+from .stats import Stats
+
+if TYPE_CHECKING:
+    from typing_extensions import Buffer, Self
+
+__all__ = ["AsyncGroup", "join"]
+
+_Result = TypeVar("_Result")
+
+
+async def join(
+    name: str,
+    *,
+    size: int | None = None,
+    timeout: float | None = 60.0,
+    label: str | None = None,
+    **settings: object,
+) -> AsyncGroup:
+    """Like `shufflecast.join`, with the same keywords."""
+    deadline, resolved = Deadline(timeout), Settings.resolve(**settings)
+    group = await _in_thread(lambda: Group(name, size, label, resolved, deadline), Group.close)
+    joined = AsyncGroup(group)
+    try:
+        await _in_thread(lambda: group._gather(size, deadline))
+    except asyncio.CancelledError:
+        await joined.close()
+        raise
+    return joined
+
+
+class AsyncGroup:
+    """A `Group` whose blocking calls are coroutines."""
+
+    def __init__(self, group: Group) -> None:
+        self._group = group
+
+    @property
+    def name(self) -> str:
+        return self._group.name
+
+    @property
+    def member_id(self) -> int:
+        return self._group.member_id
+
+    @property
+    def members(self) -> tuple[Member, ...]:
+        return self._group.members
+
+    @property
+    def closed(self) -> bool:
+        return self._group.closed
+
+    def stats(self) -> Stats:
+        return self._group.stats()
+
+    async def send(
+        self, data: Buffer, timeout: float | None = None, *, progress: Progress | None = None
+    ) -> None:
+        call = self._group._send_call(data, timeout, progress)
+        if not self._group._needs_turn(call):
+            return await _run(call)
+        turn = contextlib.ExitStack()
+        await _in_thread(
+            lambda: turn.enter_context(self._group._turn(call)), lambda _: turn.close()
+        )
+        try:
+            return await _run(call)
+        finally:
+            await _in_thread(turn.close)
+
+    async def recv(
+        self,
+        timeout: float | None = None,
+        *,
+        sender: int | None = None,
+        progress: Progress | None = None,
+    ) -> Message:
+        return await _run(self._group._receive_call(None, sender, timeout, progress))
+
+    async def recv_into(
+        self,
+        buffer: Buffer,
+        timeout: float | None = None,
+        *,
+        sender: int | None = None,
+        progress: Progress | None = None,
+    ) -> int:
+        call = self._group._receive_call(required(buffer), sender, timeout, progress)
+        return len((await _run(call)).data)
+
+    async def close(self) -> None:
+        await _in_thread(self._group.close)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()
+
+
+async def _run(call: Call[Any, _Result]) -> _Result:
+    ended = _signal(call.future)
+    try:
+        call.start()
+        while not call.future.done():
+            await asyncio.wait([ended], timeout=call.next_wait())
+            call.tick()
+    except BaseException:
+        call.withdraw()
+        try:
+            await asyncio.wait([ended])
+        finally:
+            call.future.exception()  # if cancelled again: the engine must let go of the buffer
+            call.abandon()
+        raise
+    return call.outcome()
+
+
+def _signal(future: Future[Any]) -> asyncio.Future[None]:
+    """Done when `future` is. Unlike `wrap_future` it passes on no error and no cancellation."""
+    loop = asyncio.get_running_loop()
+    ended: asyncio.Future[None] = loop.create_future()
+
+    def notify(_: object) -> None:
+        with contextlib.suppress(RuntimeError):  # the loop has closed
+            loop.call_soon_threadsafe(ended.set_result, None)
+
+    future.add_done_callback(notify)
+    return ended
+
+
+async def _in_thread(
+    work: Callable[[], _Result], undo: Callable[[_Result], object] | None = None
+) -> _Result:
+    """Run blocking work, and `undo` its result if the caller was cancelled meanwhile.
+
+    Each has a thread of its own: joins wait for each other, and would deadlock in a small pool.
+    """
+    future: Future[_Result] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, name="shufflecast-aio", daemon=True).start()
+    try:
+        await asyncio.wait([_signal(future)])
+    except asyncio.CancelledError:
+        if undo:
+            future.add_done_callback(lambda done: done.exception() or undo(done.result()))
+        raise
+    return future.result()

@@ -1,0 +1,47 @@
+"""What a member has counted since it joined."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class MemberStats:
+    """How this member's sends have fared at one other member."""
+
+    multicast: bool
+    """False while it is served by unicast."""
+    lost_packets: int
+    """Multicast packets that it missed, and that therefore needed repair."""
+    unicast_bytes: int
+    fallbacks: int
+    """How often it changed from multicast to unicast."""
+    stalls: int
+    """How often the others went on without it."""
+
+
+@dataclass(frozen=True)
+class Stats:
+    """A snapshot of a member's counters. Bytes are payload, without headers."""
+
+    multicast_bytes: int
+    """Sent by multicast, each byte of a message counted once."""
+    unicast_bytes: int
+    """Sent to members that multicast did not reach, counted for each of them."""
+    repair_bytes: int
+    """Multicast again, or as parity, for members that had lost packets or fallen behind."""
+    feedback_messages: int
+    """Credits and confirmations heard from receivers."""
+    received_multicast_bytes: int
+    received_unicast_bytes: int
+    rejected_packets: int
+    """Malformed, or from no member."""
+    rejected_chunks: int
+    """Failed authentication."""
+    missed_messages: int
+    """Addressed to this member, but given up by their sender before they were whole."""
+    rate: float
+    """The pace of multicast, in bit/s."""
+    batching: bool
+    members: Mapping[int, MemberStats]

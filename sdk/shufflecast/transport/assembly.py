@@ -1,0 +1,72 @@
+"""Puts one message together from chunks that come in any order, repeated or overlapping."""
+
+from __future__ import annotations
+
+import bisect
+import contextlib
+import mmap
+
+from .wire import span
+
+_MAPPED_FROM = 2**21
+_MAP_NORESERVE = 0x4000
+
+
+def allocate(size: int) -> memoryview:
+    """Writable memory. A large block takes room only where it has been written."""
+    if size < _MAPPED_FROM:
+        return memoryview(bytearray(size))
+    try:
+        block = mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | _MAP_NORESERVE)
+    except (OSError, OverflowError) as error:
+        raise MemoryError(f"cannot map {size} bytes: {error}") from None
+    with contextlib.suppress(OSError):
+        block.madvise(mmap.MADV_HUGEPAGE)  # 512 times fewer page faults
+    return memoryview(block)
+
+
+class Assembly:
+    """A message's bytes so far, in memory of its own or in the buffer that it was moved to."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.received = 0
+        self._store: memoryview | None = None
+        self._edges: list[int] = []  # the starts and ends of the ranges that are there, in order
+
+    @property
+    def have(self) -> int:
+        """The length of the unbroken start."""
+        return self._edges[1] if self._edges and self._edges[0] == 0 else 0
+
+    @property
+    def whole(self) -> bool:
+        return self.received == span(self.size)
+
+    @property
+    def data(self) -> memoryview:
+        if self._store is None:
+            self._store = allocate(self.size)
+        return self._store
+
+    def add(self, offset: int, payload: memoryview) -> int:
+        """Store a chunk that lies inside the message, and return how many bytes were new."""
+        edges, end = self._edges, offset + len(payload)
+        low, high = bisect.bisect_left(edges, offset), bisect.bisect_right(edges, end)
+        low, high = low - low % 2, high + high % 2
+        touched = edges[low:high]
+        merged = [min([offset, *touched[:1]]), max([end, *touched[-1:]])]
+        new = merged[1] - merged[0] - (sum(touched[1::2]) - sum(touched[::2]))
+        if new:
+            if self.size:
+                self.data[offset:end] = payload
+            edges[low:high] = merged
+            self.received += new
+        return new
+
+    def move(self, target: memoryview | None) -> None:
+        """Go on in `target`, or with None in memory of its own, taking along what is there."""
+        source, self._store = self._store, target
+        if source is not None and self.size:
+            for start, end in zip(self._edges[::2], self._edges[1::2], strict=True):
+                self.data[start:end] = source[start:end]
