@@ -31,7 +31,7 @@ COMMANDS = {
     "recv": "store what is sent to a group in a folder",
     "doctor": "check this host, or a group of hosts, and say how to mend what is wrong",
     "plan": "print the multicast trees of a p,k Shufflecast fabric",
-    "relay": "relay multicast between the racks of a fabric",
+    "relay": "take a relay of the fabric out of service, or put it back",
 }
 
 FAILED = 1

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
+import sys
 from typing import Any
 
 _CONTROLLER_SETTINGS = {
@@ -56,6 +57,7 @@ def add_progress(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--progress",
         action=argparse.BooleanOptionalAction,
+        default=sys.stderr.isatty(),
         help="draw a progress bar (default: when stderr is a terminal)",
     )
 

@@ -77,8 +77,8 @@ def say_table(rows: Sequence[Sequence[str]]) -> None:
 class ProgressBar:
     """A `progress(done, total)` callback that draws on stderr, from its first call to `close`."""
 
-    def __init__(self, shown: bool | None) -> None:
-        self._shown = sys.stderr.isatty() if shown is None else shown
+    def __init__(self, shown: bool) -> None:
+        self._shown = shown
         self._bar: tqdm[None] | None = None
 
     def __call__(self, done: int, total: int) -> None:

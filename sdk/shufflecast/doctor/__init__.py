@@ -1,0 +1,5 @@
+"""Diagnosis: what `shufflecast doctor` runs. Not public.
+
+`facts` reads this host and `host` judges it; `survey` measures a group and `paths` judges that. The
+judges are pure functions. Nothing here changes a setting: each finding names the command that does.
+"""

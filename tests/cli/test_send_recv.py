@@ -1,0 +1,198 @@
+"""`send` and `recv` as real processes."""
+
+import filecmp
+import os
+import random
+import re
+import signal
+import sys
+
+import pytest
+
+import shufflecast
+from shufflecast.files.receiver import receiver_label
+from shufflecast.files.source import MESSAGE_SIZE, Source
+from tests.cli.commands import wait_until
+from tests.conftest import require_lab
+from tests.files.trees import build_awkward_tree, snapshot
+
+pytestmark = pytest.mark.usefixtures("controller")
+
+# Runs a command, and prints its peak memory in KiB. A child of the test would count the test's.
+PEAK_MEMORY = [
+    sys.executable,
+    "-c",
+    "import resource, subprocess, sys; status = subprocess.call(sys.argv[1:]);"
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss); sys.exit(status)",
+]
+
+
+def sparse_file(path, size):
+    with path.open("wb") as file:
+        for offset in range(0, size, 1 << 20):
+            file.seek(offset)
+            file.write(str(offset).encode())
+        file.truncate(size)
+    return path
+
+
+@pytest.fixture
+def endless(tmp_path):
+    """A file that takes far longer to send than a test takes to interrupt it."""
+    (tmp_path / "endless").touch()
+    os.truncate(tmp_path / "endless", 100 * MESSAGE_SIZE)
+    return ["send", "g", tmp_path / "endless", "--rate", "400Mbit", "--receivers"]
+
+
+@pytest.fixture
+def note(tmp_path):
+    (tmp_path / "note").write_text("hello")
+    return tmp_path / "note"
+
+
+def wait_for_arrival(folder):
+    wait_until(lambda: folder.exists() and os.listdir(folder))
+
+
+def test_a_folder_reaches_every_receiver_by_multicast(start, tmp_path):
+    tree = build_awkward_tree(tmp_path / os.fsdecode(b"caf\xe9 \x1b[2J"))
+    (tree / "weights").write_bytes(random.Random(2).randbytes(MESSAGE_SIZE + 12345))
+    (tmp_path / "b" / tree.name).mkdir(parents=True)
+    receivers = [start("recv", "g", tmp_path / name, "--progress") for name in "ab"]
+    sender = start("send", "g", tree, "--receivers", 2, "--progress").finish()
+
+    # They are on the disk by the time that the sender exits.
+    assert snapshot(tmp_path / "a" / tree.name) == snapshot(tree)
+    assert snapshot(tmp_path / "b" / tree.name) == snapshot(tree)
+    multicast = int(re.search(r"([\d,]+) bytes by multicast", sender.out)[1].replace(",", ""))
+    assert MESSAGE_SIZE < multicast < 1.5 * MESSAGE_SIZE
+    for command in (sender, *(receiver.finish() for receiver in receivers)):
+        assert r"caf\xe9 \x1b[2J" in command.out
+        assert "\x1b" not in command.out
+        assert "%|" in command.err
+    assert "the older one is now" in receivers[1].out
+
+
+def test_a_large_file_is_never_held_whole(start, tmp_path):
+    path = sparse_file(tmp_path / "large", 400 << 20)
+    receiver = start("recv", "g", tmp_path / "out", "--timeout", 60, prefix=PEAK_MEMORY)
+    sender = start("send", "g", path, "--receivers", 1, prefix=PEAK_MEMORY)
+    for command in (sender, receiver):
+        assert int(command.finish().out.split()[-1]) < 300 << 10
+    assert filecmp.cmp(path, tmp_path / "out" / "large", shallow=False)
+    (tmp_path / "out" / "large").unlink()
+
+
+def test_a_full_disk_is_named_and_the_other_receiver_finishes(start, tmp_path):
+    require_lab()
+    (tree := tmp_path / "tree").mkdir()
+    # Their bytes would fit, so the disk fills only as each takes a whole page.
+    for number in range(100):
+        (tree / str(number)).write_text("x")
+    (small := tmp_path / "small").mkdir()
+    script = 'mount -t tmpfs -o size=64k tmpfs "$0" && "$@"; status=$?; ls -A "$0"; exit $status'
+    on_small_disk = ["unshare", "-m", "sh", "-c", script, small]
+    full = start("recv", "g", small, "--timeout", 60, prefix=on_small_disk)
+    start("recv", "g", tmp_path / "roomy")
+    sender = start("send", "g", tree, "--receivers", 2).finish(1)
+
+    assert "1 of 2 receivers did not store tree" in sender.err
+    assert re.search(rf"member \d .*{small}/tree: No space left on device", sender.err)
+    assert snapshot(tmp_path / "roomy" / "tree") == snapshot(tree)
+    assert "No space left" in full.finish(1).err
+    assert full.out == ""
+
+
+def test_the_sender_stops_when_every_receiver_has_refused(start, tmp_path, endless):
+    (tmp_path / "out" / "endless").mkdir(parents=True)
+    start("recv", "g", tmp_path / "out", "--existing", "refuse", "--forever")
+    assert "exists already" in start(*endless, 1).finish(1).err
+
+
+@pytest.mark.parametrize(
+    ("number", "status", "cause"),
+    [(signal.SIGTERM, 143, "it was stopped"), (signal.SIGKILL, -9, "the sender left")],
+)
+def test_a_sender_that_ends_early_leaves_nothing(start, tmp_path, endless, number, status, cause):
+    receiver = start("recv", "g", tmp_path / "out")
+    sender = start(*endless, 1)
+    wait_for_arrival(tmp_path / "out")
+    sender.process.send_signal(number)
+    sender.finish(status)
+    assert cause in receiver.finish(1).err
+    assert os.listdir(tmp_path / "out") == []
+
+
+def test_receivers_that_end_early_are_named_and_leave_nothing(start, tmp_path, endless, note):
+    stopped, killed = (start("recv", "g", tmp_path / name) for name in ("stopped", "killed"))
+    sender = start(*endless, 2)
+    wait_for_arrival(tmp_path / "stopped")
+    wait_for_arrival(tmp_path / "killed")
+    stopped.process.terminate()
+    killed.process.kill()
+    stopped.finish(143)
+    assert os.listdir(tmp_path / "stopped") == []
+    sender.finish(1)
+    assert f":{stopped.process.pid}'" in sender.err
+    assert f":{killed.process.pid}'" in sender.err
+
+    assert not (tmp_path / "killed" / "endless").exists()
+    assert (
+        "nothing was sent" in start("recv", "g", tmp_path / "killed", "--timeout", 1).finish(1).err
+    )
+    assert os.listdir(tmp_path / "killed") == []
+
+
+def test_a_late_receiver_takes_the_next_transfer_from_another_sender(
+    start, tmp_path, endless, note
+):
+    early = start("recv", "g", tmp_path / "early", "--forever")
+    first = start(*endless, 1)
+    wait_for_arrival(tmp_path / "early")
+    late = start("recv", "g", tmp_path / "late")
+    assert "missed the start" in late.process.stderr.readline()
+    start("send", "g", note, "--receivers", 2).finish()
+    late.finish()
+    assert first.process.poll() is None
+    early.process.terminate()
+    early.finish()
+    assert os.listdir(tmp_path / "early") == os.listdir(tmp_path / "late") == ["note"]
+
+
+def test_a_file_that_shrinks_fails_on_both_sides(start, tmp_path, endless):
+    receiver = start("recv", "g", tmp_path / "out")
+    sender = start(*endless, 1)
+    wait_for_arrival(tmp_path / "out")
+    os.truncate(tmp_path / "endless", 5)
+    for command in (sender, receiver):
+        assert "endless changed while it was being read" in command.finish(1).err
+    assert os.listdir(tmp_path / "out") == []
+
+
+def test_a_message_in_memory_is_not_a_file_on_the_disk(start, note):
+    with shufflecast.join("g", label=receiver_label()) as group:
+        sender = start("send", "g", note, "--receivers", 1, "--stall-timeout", 0.3).finish(1)
+        assert b"hello" in bytes(group.recv(timeout=10).data)
+    assert "had not stored the files after 0.3 s" in sender.err
+
+
+def test_a_silent_sender_is_given_up_and_strange_messages_are_ignored(start, tmp_path):
+    pieces = Source(sparse_file(tmp_path / "file", 10_000)).pieces(7, 4096)
+    receiver = start("recv", "g", tmp_path / "out", "--stall-timeout", 0.3)
+    with shufflecast.join("g", size=2) as group:
+        group.send(b"not a part of any transfer")
+        group.send(next(pieces).message)
+        assert "has sent nothing for 0.3 s" in receiver.finish(1).err
+    assert os.listdir(tmp_path / "out") == []
+
+
+def test_files_and_receipts_arrive_where_no_udp_does(start, make_lab, tmp_path, note):
+    lab = make_lab(2)
+    with lab.switch.enter(), shufflecast.Controller(f"{lab.switch.address}:0", token="t") as there:
+        flags = ["--controller", there.url, "--token", "t"]
+        blocks = [host.block("meta l4proto udp") for host in lab.hosts]
+        receiver = start("recv", "g", tmp_path / "out", *flags, prefix=lab.hosts[1].prefix)
+        start("send", "g", note, "--receivers", 1, *flags, prefix=lab.hosts[0].prefix).finish()
+        receiver.finish()
+    assert blocks[0].packets > 0
+    assert (tmp_path / "out" / "note").read_text() == "hello"
