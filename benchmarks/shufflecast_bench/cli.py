@@ -1,50 +1,16 @@
-"""``shufflecast-bench``: loads the one benchmark asked for, runs it and saves its result.
-
-A benchmark is a module with ``add_arguments(parser)``, ``run(args) -> dict`` and
-``plot(result, axes)``. It may also have ``needs_lab(args) -> bool``, true if absent.
-"""
+"""``shufflecast-bench``: loads the one benchmark asked for, runs it and saves its result."""
 
 import argparse
-import importlib
 import signal
 import subprocess
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from types import ModuleType
 
 from shufflecast.errors import ShufflecastError
 from shufflecast_bench import results
-from shufflecast_bench.errors import BenchmarkError
+from shufflecast_bench.catalogue import BENCHMARKS, TOOLS, load
 from shufflecast_bench.lab import ensure_privileges
-
-BENCHMARKS = {
-    "broadcast": "one sender to many hosts, against TCP, udpcast and bare UDP",
-    "concurrent": "groups and TCP flows that share links",
-    "mpi": "MPI broadcast, against Open MPI's own",
-    "lda": "Spark LDA, with and without multicast broadcast",
-    "tpch": "Spark TPC-H, with and without multicast broadcast",
-    "paxos": "replicated commands by multicast and by unicast",
-    "fabric": "the Shufflecast fabric on Open vSwitch",
-    "controller": "join latency with many members",
-    "soak": "many transfers under faults",
-}
-_TOOLS = {
-    "report": "run every benchmark and plot the results",
-    "lab": "run any command on the hosts of a lab",
-}
-
-
-def load(name: str) -> ModuleType:
-    """Import a subcommand's module, which may need packages that the others do not."""
-    module = "lab.command" if name == "lab" else name
-    try:
-        return importlib.import_module(f"shufflecast_bench.{module}")
-    except ModuleNotFoundError as error:
-        raise BenchmarkError(
-            f"{name} needs the Python module {error.name}: "
-            "install the SDK with its bench, mpi, spark and openflow extras"
-        ) from error
 
 
 def _without_json_flag(arguments: Sequence[str]) -> list[str]:
@@ -61,7 +27,7 @@ def _run(arguments: Sequence[str]) -> int:
         prog="shufflecast-bench", description="Measure the Shufflecast SDK against its peers."
     )
     commands = parser.add_subparsers(dest="subcommand", required=True, metavar="COMMAND")
-    for name, summary in (BENCHMARKS | _TOOLS).items():
+    for name, summary in (BENCHMARKS | TOOLS).items():
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if name in arguments[:1]:
             module = load(name)
@@ -72,7 +38,7 @@ def _run(arguments: Sequence[str]) -> int:
     args = parser.parse_args(arguments)
     if not hasattr(module, "needs_lab") or module.needs_lab(args):
         ensure_privileges()
-    if args.subcommand in _TOOLS:
+    if args.subcommand in TOOLS:
         return int(module.run(args))
     if args.json:
         results.check_writable(args.json)

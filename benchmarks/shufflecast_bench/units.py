@@ -1,10 +1,10 @@
 """Sizes and link rates as people type and read them."""
 
 import argparse
-import re
+import contextlib
 
-_PREFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
-_QUANTITY = r"(\d+(?:\.\d+)?)\s*([kmg]i?)?"
+from shufflecast import settings
+
 UNSHAPED = "unshaped"
 
 
@@ -12,29 +12,22 @@ class UnitError(ValueError, argparse.ArgumentTypeError):
     """A size or rate cannot be read. As a flag's ``type``, argparse prints the message."""
 
 
-def _quantity(value: str | float, suffix: str) -> int | None:
-    if not isinstance(value, str):
-        return round(value)
-    match = re.fullmatch(_QUANTITY + suffix, value.strip().lower())
-    return round(float(match[1]) * _PREFIXES[match[2] or ""]) if match else None
-
-
 def size(value: str | int) -> int:
     """Bytes from a number or from text such as ``200MB`` or ``64KiB``."""
-    amount = _quantity(value, "b?")
-    if amount is None or amount < 0:
-        raise UnitError(f"{value!r} is not a size: write it like 200MB or 64KiB")
-    return amount
+    try:
+        return settings.parse_size(value)
+    except ValueError as error:
+        raise UnitError(str(error)) from None
 
 
 def rate(value: str | float | None) -> int | None:
     """Bits a second from a number or from text such as ``1Gbit``; None for ``unshaped``."""
     if value is None or value == UNSHAPED:
         return None
-    amount = _quantity(value, "(?:bit(?:/s)?)?")
-    if amount is None or amount < 8000:
-        raise UnitError(f"{value!r} is not a link rate: write 8kbit or more, or {UNSHAPED}")
-    return amount
+    with contextlib.suppress(ValueError):
+        if (bits := round(settings.parse_rate(value))) >= 8000:
+            return bits
+    raise UnitError(f"{value!r} is not a link rate: write 8kbit or more, or {UNSHAPED}")
 
 
 def count(text: str) -> int:

@@ -175,7 +175,7 @@ def test_a_slow_host_with_a_shallow_queue_overflows(make_lab, listen):
     assert 0 < len(heard(behind, 1)) < 30 < slow.counters().rx_dropped
 
 
-def test_only_traffic_between_racks_waits_for_the_uplink(make_lab, listen):
+def test_traffic_between_racks_waits_for_the_uplink(make_lab, listen):
     lab = make_lab(4, rate="1Gbit", burst=3000, racks=2, uplink="1Mbit", queue="1MB")
     (sender, near), (far, _) = lab.racks
     inside, outside = listen(near), listen(far)
@@ -183,6 +183,16 @@ def test_only_traffic_between_racks_waits_for_the_uplink(make_lab, listen):
     send(sender, 50, size=1000)
     assert len(heard(inside, 50)) == len(heard(outside, 50)) == 50
     assert time.monotonic() - start > (50_000 - 3000) * 8 / 1e6
+    assert 0 <= lab.uplink_counters(0).tx_bytes - 50 * (1000 + HEADERS) < 1000
+
+
+def test_a_switch_queue_overflows_instead_of_holding_the_sender_back(make_lab, listen):
+    sender, slow = make_lab(2, rate="1Gbit").hosts
+    slow.set_rate("1Mbit", queue="1MB")
+    receiver = listen(slow)
+    assert reaches(sender, receiver, to=slow.address)
+    send(sender, 3000, to=slow.address, size=1000)
+    assert eventually(lambda: slow.counters().rx_dropped > 0)
 
 
 def test_the_second_network_is_apart_from_the_first(make_lab, listen):

@@ -36,7 +36,8 @@ class Counters:
         return Counters(*(now - then for now, then in pairs))
 
 
-def _sent_by(namespace: Namespace, device: str) -> tuple[int, int, int]:
+def sent_by(namespace: Namespace, device: str) -> tuple[int, int, int]:
+    """The bytes and packets that left by ``device``, and the drops of its queue."""
     listing = namespace.run([tool("tc"), "-s", "-j", "qdisc", "show", "dev", device, "root"])
     root: dict[str, Any] = json.loads(listing.stdout)[0]
     return root["bytes"], root["packets"], root["drops"]
@@ -103,9 +104,7 @@ class Host(Node):
 
     def counters(self) -> Counters:
         """The link's traffic since the lab was built."""
-        return Counters(
-            *_sent_by(self.namespace, self.interface), *_sent_by(self._switch, self.port)
-        )
+        return Counters(*sent_by(self.namespace, self.interface), *sent_by(self._switch, self.port))
 
     def set_rate(self, rate: str | float | None, *, queue: str | int | None = None) -> None:
         """Change the link's rate, and its queue if one is given, while traffic flows."""

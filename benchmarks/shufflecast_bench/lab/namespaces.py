@@ -191,8 +191,8 @@ class Namespaces:
         script = Path(__file__).with_name("janitor.py")
         with theirs:
             self._janitor = subprocess.Popen(
-                [sys.executable, "-I", "-S", script, str(os.getpid())],
-                stdin=theirs,
+                [sys.executable, "-I", "-S", str(script), str(os.getpid())],
+                stdin=theirs.fileno(),
                 stdout=subprocess.DEVNULL,
                 start_new_session=True,
             )

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from shufflecast_bench import units
 from shufflecast_bench.errors import LabError
 from shufflecast_bench.lab.faults import Fault
-from shufflecast_bench.lab.hosts import Host, Node
+from shufflecast_bench.lab.hosts import Counters, Host, Node, sent_by
 from shufflecast_bench.lab.links import Link
 from shufflecast_bench.lab.namespaces import Namespace, Namespaces
 
@@ -116,12 +116,21 @@ class Lab(Namespaces):
                 rules += [node.block(f"ip saddr {{ {', '.join(others)} }}") for node in group]
         return Fault(self.switch.namespace, *(rule.clear for rule in rules))
 
+    def uplink_counters(self, rack: int) -> Counters:
+        """The traffic on a rack's uplink; ``tx`` is what left the rack."""
+        if len(self.racks) == 1 or not 0 <= rack < len(self.racks):
+            raise LabError(f"this lab has no uplink of a rack {rack}")
+        core = self.switch.namespace
+        return Counters(*sent_by(core, f"up{rack}"), *sent_by(core, f"down{rack}"))
+
     def _bridge_commands(self, name: str) -> list[str]:
         # A bridge floods until its querier has been up for one response interval (in 1/100 s).
         return [
             f"link add {name} type bridge mcast_snooping {self._snooping:d} "
             f"mcast_query_response_interval 10",
-            f"link set {name} up",
+            # A promiscuous bridge forwards clones, which belong to no socket. Otherwise a sender
+            # would feel the switch's queue as back pressure, and never overflow it.
+            f"link set {name} promisc on up",
             f"link set {name} type bridge mcast_querier {self._snooping:d}",
         ]
 

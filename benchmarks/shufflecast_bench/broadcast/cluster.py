@@ -1,0 +1,112 @@
+"""The hosts that a broadcast runs on, each with its worker: a lab's, or the user's own."""
+
+import argparse
+import contextlib
+import shlex
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from shufflecast_bench.broadcast.contenders import Contender
+from shufflecast_bench.errors import BenchmarkError
+from shufflecast_bench.lab import Lab, flags
+from shufflecast_bench.workers import calls
+from shufflecast_bench.workers.calls import Worker
+
+_SDK_FLAGS = ("socket_buffer", "encrypt", "congestion", "fec")
+# A worker's own timeout explains more, so it gets the time to strike first.
+_GRACE_SECONDS = 15
+
+
+class Cluster:
+    """Workers, the sender's first, and a controller for them."""
+
+    def __init__(
+        self,
+        args: argparse.Namespace,
+        workers: list[Worker],
+        controller: Worker,
+        setting: dict[str, Any],
+        lab: Lab | None = None,
+    ) -> None:
+        self.sender, *self.receivers = workers
+        self._lab, self._timeout = lab, args.timeout
+        sdk = {name: getattr(args, name) for name in _SDK_FLAGS if getattr(args, name) is not None}
+        #: Keywords of ``shufflecast.join``.
+        self.join = sdk | calls.start_controller(controller, args.interface)
+        hosts = calls.call_all(workers, "describe", interface=args.interface)
+        #: The programs that every host has.
+        self.programs: set[str] = set.intersection(*(set(host["programs"]) for host in hosts))
+        #: What the figures depend on, ready for JSON.
+        self.setting: dict[str, Any] = setting | {
+            "hosts": len(workers),
+            "mtu": min(host["mtu"] for host in hosts),
+            "tcp": hosts[0]["tcp"],
+            "sdk": sdk,
+        }
+        if lab is None:
+            self.setting["sender"] = hosts[0]["machine"]
+
+    def allocate(self, size: int) -> None:
+        """Give each worker a buffer of ``size`` bytes."""
+        calls.allocate([self.sender, *self.receivers], size, self._timeout)
+
+    def usage(self, receivers: list[Worker]) -> list[dict[str, float]]:
+        """The running totals of the sender and of these ``receivers``."""
+        totals = calls.call_all([self.sender, *receivers], "usage")
+        if self._lab:
+            totals[0]["wire_bytes"] = self._lab.hosts[0].counters().tx_bytes
+        return totals
+
+    @contextlib.contextmanager
+    def faults(self, contender: Contender) -> Iterator[None]:
+        """Spoil the receivers' links as ``contender`` is to find them."""
+        with contextlib.ExitStack() as faults:
+            for index, host in enumerate(self._lab.hosts[1:] if self._lab else ()):
+                if index < self.setting["blocked"]:
+                    faults.enter_context(host.block_multicast())
+                if self.setting["loss"] and contender.faults != "none":
+                    share = self.setting["loss"] if contender.faults == "all" else 0
+                    faults.enter_context(host.lose(share))
+            yield
+
+
+@contextlib.contextmanager
+def in_lab(args: argparse.Namespace) -> Iterator[Cluster]:
+    """A new lab's hosts, with the controller on the switch."""
+    flags.refuse(args, ["remote_shell", "python", "interface"], "without --ssh")
+    count = args.hosts or (4 if args.quick else 8)
+    if count < 2:
+        raise BenchmarkError("a broadcast needs 2 hosts or more")
+    if (args.blocked or 0) >= count:
+        raise BenchmarkError(f"cannot block {args.blocked} receivers: there are {count - 1}")
+    links = flags.link_options(args)
+    setting = links | {"lab": True, "loss": args.loss or 0, "blocked": args.blocked or 0}
+    with Lab(count, **links) as lab, contextlib.ExitStack() as running:
+        controller, *workers = (
+            running.enter_context(Worker.on(node, args.timeout + _GRACE_SECONDS))
+            for node in (lab.switch, *lab.hosts)
+        )
+        yield Cluster(args, workers, controller, setting, lab)
+
+
+@contextlib.contextmanager
+def by_remote_shell(args: argparse.Namespace) -> Iterator[Cluster]:
+    """The user's hosts, with the controller in a process of its own on the first."""
+    flags.refuse(args, ["hosts", "rate", "queue", "burst", "mtu", "loss", "blocked"], "with --ssh")
+    names = args.ssh.split(",")
+    if len(names) < 2 or len(set(names)) < len(names):
+        raise BenchmarkError("--ssh needs 2 hosts or more, all different")
+    for name in names:
+        if not name or name.startswith("-"):
+            raise BenchmarkError(f"{name!r} is not a host name")
+    shell = shlex.split(args.remote_shell or "ssh")
+    remote = shlex.join([args.python or sys.executable, "-m", calls.MODULE])
+    with contextlib.ExitStack() as running:
+        controller, *workers = (
+            running.enter_context(
+                Worker(name, [*shell, name, remote], args.timeout + _GRACE_SECONDS)
+            )
+            for name in (names[0], *names)
+        )
+        yield Cluster(args, workers, controller, {"lab": False})

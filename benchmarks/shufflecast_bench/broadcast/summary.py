@@ -1,0 +1,126 @@
+"""From trials to medians and ratios, and from those to tables and a plot."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from shufflecast_bench import figures, units
+from shufflecast_bench.broadcast import contenders
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from shufflecast_bench.broadcast.trial import Trial
+
+_COLUMNS = (
+    ("Mbit/s", "mbit_s", 0),
+    ("Shufflecast over this", "sdk_over_this", 2),
+    ("wire/payload", "wire_per_payload", 3),
+    ("sender CPU s/GB", "sender_cpu_s_per_gb", 2),
+    ("receiver CPU s/GB", "receiver_cpu_s_per_gb", 2),
+)
+_SDK_COLUMNS = (
+    ("feedback/MB", "feedback_per_mb", 1),
+    ("repair/payload", "repair_per_payload", 3),
+    ("unicast/payload", "unicast_per_payload", 2),
+    ("first send/warm", "first_over_warm", 2),
+    ("first progress s", "first_progress_s", 3),
+)
+_COLOURS = {"sdk": "tab:blue", "unbatched": "lightsteelblue", "split": "tab:cyan"}
+_COLOURS |= {"lossless": "navy", "tcp": "dimgray", "unicast": "tab:orange"}
+_COLOURS |= {"udpcast": "tab:green", "udp": "silver"}
+
+
+def condense(size: int, trials: Mapping[str, Sequence[Trial | None]]) -> dict[str, Any]:
+    """Summarize each contender's trials. A ratio is taken within each round, never across two."""
+    entries = {}
+    for name, rounds in trials.items():
+        finished = [trial for trial in rounds if trial]
+        entry: dict[str, Any] = {"failed_rounds": len(rounds) - len(finished)}
+        for figure in finished[0] if finished else ():
+            entry[figure] = figures.summarize(trial[figure] for trial in finished)
+        if finished and name != "sdk" and "sdk" in trials:
+            entry["sdk_over_this"] = figures.summarize(
+                ours["mbit_s"] / theirs["mbit_s"]
+                for ours, theirs in zip(trials["sdk"], rounds, strict=True)
+                if ours and theirs
+            )
+        entries[name] = entry
+    return {"size": size, "contenders": entries}
+
+
+def _title(setting: Mapping[str, Any]) -> str:
+    parts = [f"1 to {setting['hosts'] - 1}"]
+    if setting["lab"]:
+        parts.append(f"{units.format_rate(setting['rate'])} links")
+    parts.append(f"MTU {setting['mtu']}")
+    if setting.get("queue"):
+        parts.append(f"{units.format_size(setting['queue'])} queues")
+    if setting.get("loss"):
+        parts.append(f"{setting['loss'] * 100:g}% loss")
+    if setting.get("blocked"):
+        parts.append(f"multicast blocked to {setting['blocked']}")
+    parts += [f"{name}={value}" for name, value in setting["sdk"].items()]
+    return ", ".join(parts)
+
+
+def _table(entries: Mapping[str, Any], columns: Sequence[tuple[str, str, int]]) -> str:
+    rows = []
+    for name, entry in entries.items():
+        label = contenders.ALL[name].label
+        if entry["failed_rounds"]:
+            label += f" ({entry['failed_rounds']} failed)"
+        cells = [
+            figures.spread(entry[key], digits) if key in entry else None
+            for _, key, digits in columns
+        ]
+        rows.append([label, *cells])
+    return figures.table(["contender", *(heading for heading, _, _ in columns)], rows)
+
+
+def text(result: Mapping[str, Any]) -> str:
+    """The tables of a result, as medians with their ranges."""
+    blocks = []
+    for case in result["sizes"]:
+        entries = case["contenders"]
+        blocks.append(f"{units.format_size(case['size'])}, {_title(result['setting'])}")
+        blocks.append(_table(entries, _COLUMNS))
+        if ours := {name: entry for name, entry in entries.items() if "feedback_per_mb" in entry}:
+            blocks.append(_table(ours, _SDK_COLUMNS))
+    if "idle_cpu_percent" in result:
+        blocks.append(f"An idle member: {figures.spread(result['idle_cpu_percent'], 2)}% of a core")
+    return "\n\n".join(blocks)
+
+
+def plot(result: Mapping[str, Any], axes: Axes) -> None:
+    """Throughput as bars: named one by one for a single size, else grouped by size."""
+    cases = result["sizes"]
+    names = list(cases[0]["contenders"])
+    nothing = figures.summarize([0])
+    for place, name in enumerate(names):
+        rates = [case["contenders"][name].get("mbit_s", nothing) for case in cases]
+        bars = axes.bar(
+            [group * (len(names) + 1) + place for group in range(len(cases))],
+            [rate["median"] for rate in rates],
+            yerr=figures.error_bars(rates),
+            capsize=3,
+            color=_COLOURS[name],
+            label=contenders.ALL[name].label,
+        )
+        axes.bar_label(bars, fmt=lambda rate: f"{rate:.0f}" if rate else "failed", padding=2)
+    title = _title(result["setting"])
+    if len(cases) == 1:
+        labels = (contenders.ALL[name].label for name in names)
+        axes.set_xticks(range(len(names)), [textwrap.fill(label, 12) for label in labels])
+        axes.margins(y=0.1)
+        title = f"{units.format_size(cases[0]['size'])}, {title}"
+    else:
+        middles = [group * (len(names) + 1) + (len(names) - 1) / 2 for group in range(len(cases))]
+        axes.set_xticks(middles, [units.format_size(case["size"]) for case in cases])
+        axes.set_xlabel("Message size")
+        axes.margins(y=0.3)
+        axes.legend(loc="upper center", ncols=3, frameon=False)
+    axes.set_ylabel("Throughput (Mbit/s)")
+    axes.set_title(title)

@@ -1,0 +1,108 @@
+"""The broadcast benchmark moves real bytes by each contender, and accounts for them."""
+
+import shlex
+import sys
+
+import pytest
+from matplotlib.figure import Figure
+
+from shufflecast_bench import broadcast
+from shufflecast_bench.broadcast import summary
+from shufflecast_bench.workers import calls
+from tests.bench.commands import bench, measured
+from tests.conftest import require, require_lab
+
+SMALL = ("broadcast", "--repeats", 1, "--timeout", 60)
+
+
+def medians(result, figure):
+    (case,) = result["sizes"]
+    entries = case["contenders"].items()
+    return {name: entry[figure]["median"] for name, entry in entries if figure in entry}
+
+
+def test_every_contender_delivers_and_only_unicast_sends_copies(tmp_path):
+    require_lab()
+    require("cc", "udp-sender")
+    arguments = ("--hosts", 3, "--rate", "100Mbit", "--sizes", 1_000_001, "--idle", 1)
+    result, output = measured(tmp_path, *SMALL, *arguments)
+    copies = medians(result, "wire_per_payload")
+    assert {name: int(wire) for name, wire in copies.items()} == {
+        **dict.fromkeys(["sdk", "unbatched", "tcp", "udpcast", "udp"], 1),
+        "unicast": 2,
+    }
+    # 680 packets with 42 bytes of headers each, and perhaps an ARP exchange.
+    assert copies["udp"] == pytest.approx(1 + 680 * 42 / 1_000_001, abs=0.001)
+    # Only the first burst may beat the link.
+    assert max(medians(result, "mbit_s").values()) < 100 / (1 - 2**18 / 10**6)
+    assert set(medians(result, "first_over_warm")) == {"sdk", "unbatched"}
+    assert len(result["idle_cpu_percent"]["samples"]) == 3
+    assert "repeated TCP unicast" in output
+    assert str(tmp_path) not in result["run"]["command"]
+    axes = Figure().subplots()
+    broadcast.plot(result, axes)
+    assert [bar.get_height() for bar in axes.patches] == list(medians(result, "mbit_s").values())
+
+
+def test_loss_and_blocking_strike_the_receivers_and_contenders_they_should(tmp_path):
+    require_lab()
+    faults = ("--loss", "5%", "--blocked", 1, "--contenders", "sdk,lossless")
+    result, _ = measured(tmp_path, *SMALL, "--hosts", 3, "--sizes", "1MB", *faults)
+    repairs = medians(result, "repair_per_payload")
+    assert repairs["sdk"] > 0.02
+    assert min(medians(result, "unicast_per_payload").values()) >= 1
+    assert result["setting"]["loss"] == 0.05
+
+
+def test_own_hosts_are_reached_through_the_remote_shell(make_lab, tmp_path):
+    lab = make_lab(3, rate="100Mbit")
+    shell = tmp_path / "remote shell"
+    routes = (f'{host.name}) exec {shlex.join(host.prefix)} sh -c "$2";;' for host in lab.hosts)
+    shell.write_text(f"case $1 in {' '.join(routes)} esac")
+    hosts = ("--ssh", "host2,host0,host1", "--remote-shell", shlex.join(["sh", str(shell)]))
+    result, _ = measured(tmp_path, *SMALL, *hosts, "--sizes", "1MB", "--contenders", "sdk")
+    assert (result["setting"]["lab"], result["setting"]["hosts"]) == (False, 3)
+    assert 1 <= medians(result, "wire_per_payload")["sdk"] < 4
+    # The first message and the timed one, once each from the host that was named first.
+    assert [host.counters().tx_bytes // 2_000_000 for host in lab.hosts] == [0, 0, 1]
+
+
+def test_a_stream_of_wrong_bytes_is_noticed(make_lab):
+    sender, receiver = make_lab(2).hosts
+    with calls.Worker.on(sender, 60) as first, calls.Worker.on(receiver, 60) as second:
+        calls.call_all([first, second], "describe", interface=None)
+        calls.allocate([first, second], 1000, 30)
+        assert len(set(calls.call_all([first, second], "digest", size=1000))) == 2
+        calls.connect("tcp", first, [second])
+        first.call("scrub")
+        first.start("send", size=1000)
+        with pytest.raises(calls.WorkerError, match="wrong bytes"):
+            second.call("stream_in")
+
+
+def test_ratios_are_taken_within_rounds_and_failed_rounds_are_counted():
+    rates = {"sdk": [100, 400, 900], "udp": [200, None, 1000], "udpcast": [None] * 3}
+    trials = {name: [rate and {"mbit_s": rate} for rate in rates[name]] for name in rates}
+    entries = summary.condense(1, trials)["contenders"]
+    assert entries["udp"]["sdk_over_this"]["samples"] == [0.5, 0.9]
+    assert entries["udp"]["failed_rounds"] == 1
+    assert entries["udpcast"] == {"failed_rounds": 3}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "cause"),
+    [
+        (["--sizes", "big"], 2, "not a size"),
+        (["--contenders", "sdk,pigeon"], 2, "'pigeon' is not a contender"),
+        (["--hosts", "1"], 1, "2 hosts or more"),
+        (["--blocked", "8"], 1, "there are 7"),
+        (["--ssh", "a,b", "--loss", "1%"], 1, "--loss does not apply with --ssh"),
+        (["--ssh=a,-oops"], 1, "not a host name"),
+        (["--ssh", "a,b", "--remote-shell", "false"], 1, "worker on a ended with status 1"),
+        (["--ssh", "a,b", "--remote-shell", "echo"], 1, "must start without output"),
+        (["--json", f"{sys.executable}/result.json"], 1, sys.executable),
+    ],
+)
+def test_bad_input_gets_one_line_that_names_the_cause(arguments, status, cause):
+    require_lab()
+    assert cause in bench("broadcast", *arguments, status=status).stderr.splitlines()[-1]
