@@ -1,0 +1,139 @@
+"""A process that uses a cluster without being one of its replicas."""
+
+from __future__ import annotations
+
+import math
+import os
+import secrets
+import select
+import socket
+import threading
+import time
+from typing import Any
+
+from shufflecast_paxos.caller import Caller, clients_group
+from shufflecast_paxos.link import Doorbell, Link
+from shufflecast_paxos.machine import outcome_of
+from shufflecast_paxos.messages import Answers, Leading, Requests, WhoLeads, pages, weight
+from shufflecast_paxos.routes import seat_of
+from shufflecast_paxos.session import Call, Session
+from shufflecast_paxos.tuning import TICK, Tuning
+
+_NEWS_KEEPS = 5.0  # seconds for which a decided slot is recent enough to date a command by
+_SEARCH_EVERY = 0.05
+
+
+class Client(Caller):
+    """Proposes to, and reads from, the cluster `name`. It finds the leader and follows it.
+
+    `controller`, `timeout` and any other keyword go to `shufflecast.join`. Results arrive through
+    MessagePack, so `apply` and `query` must return plain data.
+    """
+
+    def __init__(self, name: str, *, controller: Any = None, **settings: Any) -> None:
+        super().__init__(name, settings)
+        label = f"paxos client on {socket.gethostname()}:{os.getpid()}"
+        self._doorbell = Doorbell()
+        try:
+            self._link = Link(
+                clients_group(name),
+                self._doorbell,
+                {**settings, "controller": controller, "label": label},
+            )
+        except BaseException:
+            self._doorbell.close()
+            raise
+        self._poller = select.poll()
+        self._poller.register(self._link.fd, select.POLLIN)
+        self._poller.register(self._doorbell.fd, select.POLLIN)
+        # There is no thread to hop through: one of the waiting callers receives for all of them.
+        self._receiver: Call | None = None
+        self._lock = threading.RLock()
+        self._changed = threading.Condition(self._lock)
+        self._tuning = Tuning()
+        self._session = Session(secrets.randbits(63), self._tuning)
+        self._leader: int | None = None
+        self._decided = 0
+        self._heard_at = self._searched_at = self._ticked_at = -math.inf
+
+    def __repr__(self) -> str:
+        return f"<client of {self.name!r}>"
+
+    def _wait(self, call: Call, deadline: float) -> None:
+        try:
+            with self._lock:
+                self._session.start(call)
+            while self._take_a_turn(call, deadline):
+                pass
+        finally:
+            with self._lock:
+                if self._receiver is call:
+                    self._receiver = None
+                    self._changed.notify_all()
+                if call.missing:
+                    self._session.abandon(call)
+
+    def _take_a_turn(self, call: Call, deadline: float) -> bool:
+        with self._lock:
+            now = time.monotonic()
+            if not call.missing or self._closed or now >= deadline:
+                return False
+            self._transmit(now)
+            patience = min(TICK, deadline - now)
+            if self._receiver not in (None, call):
+                self._changed.wait(patience)
+                return True
+            self._receiver = call
+        ready = self._poller.poll(patience * 1000)
+        with self._lock:
+            if ready and not self._closed:
+                if any(fd == self._doorbell.fd for fd, _ in ready):
+                    self._doorbell.silence()
+                self._receive()
+                if call.missing:
+                    self._changed.notify_all()
+            return call.missing > 0
+
+    def _transmit(self, now: float) -> None:
+        if now - self._ticked_at >= TICK:
+            self._ticked_at = now
+            self._session.tick()
+        in_touch = now - self._heard_at < _NEWS_KEEPS
+        if (not in_touch or self._session.overdue) and now - self._searched_at >= _SEARCH_EVERY:
+            self._searched_at = now
+            for replica in self._replicas():
+                self._link.send(replica, WhoLeads())
+        if in_touch:
+            for page in pages(self._session.due(self._decided), weight, self._tuning.page):
+                self._link.send(self._leader, Requests(page))
+
+    def _receive(self) -> None:
+        for sender, _, message in self._link.receive():
+            if type(message) is Answers:
+                for answer in message.answers:
+                    self._session.finish(answer[0], outcome_of(answer))
+            elif type(message) is not Leading:
+                continue
+            if sender != self._leader:
+                self._leader = sender
+                self._session.send_all_again()
+            self._decided, self._heard_at = message.decided, time.monotonic()
+
+    def _replicas(self) -> list[int]:
+        return [member.id for member in self._link.group.members if seat_of(member)]
+
+    def _diagnosis(self) -> str:
+        if not self._replicas():
+            return "no replica has joined under that name"
+        return "a quorum of the replicas may be down or out of reach"
+
+    def close(self) -> None:
+        """Leave the cluster. Calls in progress raise `StoppedError`. May be repeated."""
+        if os.getpid() != self._pid:
+            return
+        with self._lock:
+            self._closed = True
+            self._doorbell.ring()
+            self._changed.wait_for(lambda: self._receiver is None, timeout=1)
+        self._link.close()
+        self._doorbell.close()

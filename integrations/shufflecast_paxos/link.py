@@ -1,0 +1,182 @@
+"""Best-effort messages of any size over one group.
+
+What fits goes as a datagram, from the caller's thread. The rest takes the group's reliable path on
+threads of its own, because that path waits for every member, and one of them may be dead.
+"""
+
+from __future__ import annotations
+
+import logging
+import os
+import threading
+from collections import deque
+from typing import Any
+
+import msgpack
+
+import shufflecast
+from shufflecast_paxos.messages import Message, decode, encoder
+
+_MEMBER_TIMEOUT = 1.0  # Paxos repairs what a member misses, so waiting longer gains nothing
+_SLOWEST_RATE = 1 << 20  # bytes a second below which a transfer is given up
+_QUEUE_BYTES = 128 << 20  # in each direction; more is dropped, as a full socket would
+_PARCEL_BYTES = 32 << 20
+
+logger = logging.getLogger("shufflecast.paxos")
+
+
+class Doorbell:
+    """Wakes a thread that polls. Ringing is safe from any thread, also after `close`."""
+
+    def __init__(self) -> None:
+        self.fd = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+        self._lock = threading.RLock()
+        self._open = True
+
+    def ring(self) -> None:
+        """Make `fd` readable."""
+        with self._lock:
+            if self._open:
+                os.eventfd_write(self.fd, 1)
+
+    def silence(self) -> None:
+        """For the polling thread, once `fd` is readable."""
+        os.eventfd_read(self.fd)
+
+    def close(self) -> None:
+        """Release the descriptor."""
+        with self._lock:
+            if self._open:
+                self._open = False
+                os.close(self.fd)
+
+
+class Link:
+    """Poll `fd` and the doorbell, then call `receive`. For one thread at a time."""
+
+    def __init__(self, name: str, doorbell: Doorbell, settings: dict[str, Any]) -> None:
+        self.group = shufflecast.join(name, **{"member_timeout": _MEMBER_TIMEOUT, **settings})
+        try:
+            self._datagrams = self.group.datagrams
+        except BaseException:
+            self.group.close()
+            raise
+        self.fd = self._datagrams.fileno()
+        self._doorbell = doorbell
+        self._encode = encoder()
+        self._warned = False
+        self._changed = threading.Condition()
+        self._closed = False
+        self._outgoing: list[tuple[int | None, Message, bytes]] = []  # until they are delivered
+        self.incoming: deque[tuple[int, bytes]] = deque()
+        self._threads = [
+            threading.Thread(target=target, name=f"paxos-{role} {name}", daemon=True)
+            for role, target in (("send", self._send_large), ("receive", self._receive_large))
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    def send(self, to: int | None, message: Message, flags: int = 0) -> None:
+        """Send to one member, or with `None` to all."""
+        if data := self._pack(to, message, flags):
+            self._datagrams.send(data, to=to)
+
+    def send_copies(self, members: list[int], message: Message) -> None:
+        """Send a message that is meant for all as one datagram to each of `members`."""
+        if members and (data := self._pack(None, message, 0)):
+            for member in members:
+                self._datagrams.send(data, to=member)
+
+    def _pack(self, to: int | None, message: Message, flags: int) -> bytes | None:
+        """Return the datagram, or queue the message for the reliable path if it is too large."""
+        if self._outgoing and self._is_queued(to, message):
+            return None
+        data = self._encode(flags, message)
+        if len(data) <= self._datagrams.max_size:
+            return data
+        self._encode = encoder()  # the old one would keep its grown buffer
+        with self._changed:
+            if sum(len(queued) for _, _, queued in self._outgoing) < _QUEUE_BYTES:
+                self._outgoing.append((to, message, data))
+                self._changed.notify()
+        return None
+
+    def _is_queued(self, to: int | None, message: Message) -> bool:
+        with self._changed:
+            return any(
+                to == other_to and type(message) is type(other) and message == other
+                for other_to, other, _ in self._outgoing
+            )
+
+    def receive(self) -> list[tuple[int, int, Message]]:
+        """The sender, flags and content of each message that has arrived."""
+        messages = []
+        for datagram in self._datagrams.drain():
+            try:
+                messages.append((datagram.sender, *decode(datagram.data)))
+            except ValueError as error:
+                self._warn(datagram.sender, error)
+        while self.incoming:
+            sender, data = self.incoming.popleft()
+            try:
+                # No flags: how a large message came says nothing about multicast datagrams.
+                messages.append((sender, 0, decode(data)[1]))
+            except ValueError as error:
+                self._warn(sender, error)
+        return messages
+
+    def _warn(self, sender: int, error: Exception) -> None:
+        if not self._warned:
+            self._warned = True
+            logger.warning("ignoring member %d of group %r: %s", sender, self.group.name, error)
+
+    def _send_large(self) -> None:
+        while parcel := self._next_parcel():
+            data = msgpack.packb(parcel)
+            try:
+                self.group.send(data, timeout=10 + len(data) / _SLOWEST_RATE)
+            except shufflecast.GroupClosedError:
+                return
+            except shufflecast.ShufflecastError as error:
+                logger.info("a large message will be repeated if it is missed: %s", error)
+            with self._changed:
+                del self._outgoing[: len(parcel)]
+            del parcel, data
+
+    def _next_parcel(self) -> list[tuple[int | None, bytes]]:
+        """All that is waiting goes together, so that a dead member delays it only once."""
+        parcel, size = [], 0
+        with self._changed:
+            self._changed.wait_for(lambda: self._outgoing or self._closed)
+            for to, _, data in self._outgoing:
+                if size < _PARCEL_BYTES and not self._closed:
+                    parcel.append((to, data))
+                    size += len(data)
+        return parcel
+
+    def _receive_large(self) -> None:
+        while not self._closed:
+            try:
+                self._unwrap(self.group.recv())
+            except shufflecast.GroupClosedError:
+                return
+
+    def _unwrap(self, parcel: shufflecast.Message) -> None:
+        if sum(len(data) for _, data in self.incoming.copy()) >= _QUEUE_BYTES:
+            return
+        try:
+            for to, data in msgpack.unpackb(parcel.data):
+                if to in (None, self.group.member_id) and isinstance(data, bytes):
+                    self.incoming.append((parcel.sender, data))
+                    self._doorbell.ring()
+        except (TypeError, ValueError) as error:
+            self._warn(parcel.sender, error)
+
+    def close(self) -> None:
+        """Leave the group and end the threads."""
+        with self._changed:
+            self._closed = True
+            self._changed.notify()
+        self.group.close()
+        for thread in self._threads:
+            thread.join(timeout=10)

@@ -1,0 +1,92 @@
+"""The replicas' own group, addressed by index."""
+
+from __future__ import annotations
+
+import select
+import time
+
+from shufflecast import InvalidArgumentError
+from shufflecast_paxos.core import Core
+from shufflecast_paxos.link import Link
+from shufflecast_paxos.messages import EVERYONE, Message, Ping
+from shufflecast_paxos.routes import SENT_BY_MULTICAST, Routes, seat_of
+from shufflecast_paxos.tuning import TICK
+
+_PROBE_SECONDS = 0.4
+
+
+class Peers:
+    """Carries the messages of one `Core`."""
+
+    def __init__(self, link: Link, core: Core, multicast: bool) -> None:
+        self.link, self._core = link, core
+        self._routes = Routes(core.index, core.size, multicast)
+        self._roster: object = None
+
+    def claim_seat(self) -> None:
+        """Refuse to start if an earlier replica that still runs contradicts this one."""
+        index, size, group = self._core.index, self._core.size, self.link.group
+        rivals = {}
+        for member in group.members:
+            seat = seat_of(member)
+            if seat and member.id < group.member_id and seat[1] != size:
+                rivals[member.id] = f"size={size} is wrong: {member} runs with size={seat[1]}"
+            elif seat and member.id < group.member_id and seat[0] == index:
+                rivals[member.id] = f"index={index} is already in use, by {member}"
+        # A killed replica stays in the roster until its lease ends, so only an answer counts.
+        poller = select.poll()
+        poller.register(self.link.fd, select.POLLIN)
+        deadline = time.monotonic() + _PROBE_SECONDS
+        while rivals and time.monotonic() < deadline:
+            for rival in rivals:
+                self.link.send(rival, Ping(is_answer=False))
+            poller.poll(TICK * 1000)
+            for sender, _, message in self.link.receive():
+                if type(message) is Ping and message.is_answer and sender in rivals:
+                    raise InvalidArgumentError(f"in cluster {group.name!r}, {rivals[sender]}")
+        self._follow_roster()
+
+    def _follow_roster(self) -> None:
+        members = self.link.group.members
+        if members != self._roster:
+            self._roster = members
+            for peer in self._routes.update(members):
+                self._core.admission.meet(peer)
+
+    def tick(self) -> None:
+        """Let one unit of time pass."""
+        self._follow_roster()
+        self._routes.tick()
+
+    @property
+    def present(self) -> set[int]:
+        """The indexes that have been seen in the roster."""
+        return set(self._routes.member_of)
+
+    def deliver(self) -> None:
+        """Give the core each message that has arrived from a peer."""
+        routes = self._routes
+        for sender, flags, message in self.link.receive():
+            if type(message) is Ping:
+                if not message.is_answer:
+                    self.link.send(sender, Ping(is_answer=True))
+                continue
+            if sender not in routes.index_of:
+                self._follow_roster()
+            peer = routes.index_of.get(sender)
+            if peer is not None:
+                routes.on_packet(peer, flags)
+                self._core.receive(peer, message)
+
+    def send(self, to: int, message: Message) -> None:
+        """Send to one index, or to `EVERYONE` by multicast and, where that fails, by copies."""
+        routes = self._routes
+        if to != EVERYONE:
+            if to in routes.member_of:
+                self.link.send(routes.member_of[to], message, routes.unicast_flags(to))
+            return
+        if routes.multicasts():
+            self.link.send(None, message, SENT_BY_MULTICAST)
+        if routes.unreached:
+            known = routes.member_of
+            self.link.send_copies([known[p] for p in routes.unreached if p in known], message)

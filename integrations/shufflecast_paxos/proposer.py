@@ -1,0 +1,183 @@
+"""The proposer's two phases: a `Candidate` runs phase 1 once, then a `Leader` runs phase 2."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass
+
+from shufflecast_paxos.log import Log
+from shufflecast_paxos.messages import (
+    EVERYONE,
+    Accept,
+    Command,
+    Heartbeat,
+    Outbox,
+    Prepare,
+    Promise,
+    Value,
+    value_weight,
+    weight,
+)
+from shufflecast_paxos.tuning import Tuning
+
+
+class Candidate:
+    """Gathers, from a majority, the highest vote for each slot that is not known as decided."""
+
+    def __init__(self, ballot: int, size: int, log: Log, outbox: Outbox) -> None:
+        self.ballot = ballot
+        self._size, self._outbox = size, outbox
+        start = log.decided + 1
+        self._highest = {slot: (voted, value) for slot, voted, value in log.votes_from(start)}
+        self._awaited = {peer: start for peer in range(size) if peer != ballot % size}
+        log.promise(ballot)
+        outbox.append((EVERYONE, Prepare(ballot, start)))
+
+    @property
+    def elected(self) -> bool:
+        """Whether a majority, this replica included, has reported all its votes."""
+        return self._size - len(self._awaited) > self._size // 2
+
+    def on_promise(self, peer: int, promise: Promise) -> None:
+        """Take in one page of votes, and ask for the next."""
+        if promise.ballot != self.ballot or self._awaited.get(peer) != promise.start:
+            return
+        for slot, voted, value in promise.votes:
+            if slot not in self._highest or voted > self._highest[slot][0]:
+                self._highest[slot] = (voted, value)
+        if promise.resume:
+            self._awaited[peer] = promise.resume
+            self._outbox.append((peer, Prepare(self.ballot, promise.resume)))
+        else:
+            del self._awaited[peer]
+
+    def ask_again(self) -> None:
+        """Repeat each question that has no answer yet."""
+        self._outbox += [(peer, Prepare(self.ballot, at)) for peer, at in self._awaited.items()]
+
+    def inheritance(self, decided: int) -> list[Value]:
+        """The values that the slots after `decided` must get, with gaps filled by empty ones."""
+        slots = range(decided + 1, max(self._highest, default=0) + 1)
+        return [self._highest[slot][1] if slot in self._highest else () for slot in slots]
+
+
+@dataclass(slots=True)
+class _Flight:
+    accept: Accept
+    voters: set[int]
+    sent_at: int
+
+
+class Leader:
+    """Batches commands into slots, keeps a window of slots in flight, and confirms reads."""
+
+    def __init__(
+        self, ballot: int, size: int, log: Log, outbox: Outbox, tuning: Tuning, owed: list[Value]
+    ) -> None:
+        self.ballot = ballot
+        self.queue: deque[Command] = deque()
+        self._index, self._majority = ballot % size, size // 2 + 1
+        self._log, self._outbox, self._tuning = log, outbox, tuning
+        self._owed = deque(owed)
+        self._last_owed = log.decided + len(owed)
+        self._next_slot = log.decided + 1
+        self._flights: dict[int, _Flight] = {}
+        self._announced = log.decided
+        self._now = 0
+        self._beat = 0
+        self._beats = dict.fromkeys(range(size), 0)  # the last that each replica answered
+        self._heard_at = dict.fromkeys(range(size), 0)
+        self._reads: deque[tuple[int, int, object]] = deque()  # beat awaited, slot, token
+        self._send_beat()
+
+    @property
+    def last_proposed(self) -> int:
+        """No slot above this one is decided, unless by a later leader."""
+        return max(self._last_owed, self._next_slot - 1)
+
+    @property
+    def deserted(self) -> bool:
+        """Whether a majority has been silent for so long that it may follow another."""
+        return self._now - self._of_majority(self._heard_at) > 2 * self._tuning.election
+
+    def _of_majority(self, values: dict[int, int]) -> int:
+        return sorted(values.values())[-self._majority]
+
+    def flush(self) -> None:
+        """Propose what is waiting, as far as the window allows."""
+        while (self.queue or self._owed) and len(self._flights) < self._tuning.slots_in_flight:
+            self._propose(self._owed.popleft() if self._owed else self._batch())
+        # One beat at a time confirms all the reads that came before it.
+        if self._reads and self._reads[0][0] > self._beat:
+            self._send_beat()
+
+    def _batch(self) -> Value:
+        batch = [self.queue.popleft()]
+        room = self._tuning.page - weight(batch[0])
+        while self.queue and (room := room - weight(self.queue[0])) >= 0:
+            batch.append(self.queue.popleft())
+        return tuple(batch)
+
+    def _propose(self, value: Value) -> None:
+        slot = self._next_slot
+        self._next_slot += 1
+        accept = Accept(self.ballot, slot, value, self._log.decided)
+        self._outbox.append((EVERYONE, accept))
+        self._flights[slot] = _Flight(accept, set(), self._now)
+        self._log.vote(slot, self.ballot, value)
+        self.on_accepted(self._index, slot)
+
+    def on_accepted(self, voter: int, slot: int) -> None:
+        """Count a vote in this ballot."""
+        flight = self._flights.get(slot)
+        if flight is None:
+            return
+        flight.voters.add(voter)
+        log = self._log
+        while flight := self._flights.get(log.decided + 1):
+            if len(flight.voters) < self._majority:
+                break
+            log.decided += 1
+            del self._flights[log.decided]
+
+    def on_alive(self, peer: int, beat: int) -> None:
+        """Count an answer to a heartbeat of this ballot."""
+        self._heard_at[peer] = self._now
+        self._beats[peer] = max(self._beats[peer], beat)
+
+    def read(self, token: object) -> None:
+        """Find a slot that covers every write finished by now: see `confirmed_reads`."""
+        # What earlier leaders decided is among the owed slots, which may not be decided here yet.
+        self._reads.append((self._beat + 1, max(self._log.decided, self._last_owed), token))
+
+    def confirmed_reads(self) -> list[tuple[int, object]]:
+        """The slot and token of each read since which a majority has vouched for this leader."""
+        confirmed = []
+        while self._reads and self._reads[0][0] <= self._of_majority(self._beats):
+            confirmed.append(self._reads.popleft()[1:])
+        return confirmed
+
+    def announce(self) -> None:
+        """Tell the learners now, not with the next proposal or tick, how far the log is decided."""
+        self._announced = self._log.decided
+        self._outbox.append((EVERYONE, Heartbeat(self.ballot, self._log.decided, 0)))
+
+    def _send_beat(self) -> None:
+        self._beat += 1
+        self._beats[self._index] = self._beat
+        self._announced = self._log.decided
+        self._outbox.append((EVERYONE, Heartbeat(self.ballot, self._log.decided, self._beat)))
+
+    def tick(self) -> None:
+        """Send heartbeats, and proposals that still lack a majority."""
+        self._now += 1
+        self._heard_at[self._index] = self._now
+        if self._now % self._tuning.heartbeat == 0:
+            self._send_beat()
+        elif self._announced < self._log.decided and not self._flights:
+            self.announce()
+        for flight in self._flights.values():
+            patience = self._tuning.patience(value_weight(flight.accept.value))
+            if len(flight.voters) < self._majority and self._now - flight.sent_at >= patience:
+                flight.sent_at = self._now
+                self._outbox.append((EVERYONE, flight.accept))

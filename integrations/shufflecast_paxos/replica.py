@@ -1,0 +1,289 @@
+"""A replica: one thread that runs a `Node` on real sockets, a real disk and the clock."""
+
+from __future__ import annotations
+
+import logging
+import os
+import select
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from random import Random
+from typing import Any
+
+from shufflecast import InvalidArgumentError
+from shufflecast_paxos.admission import RECOVERING
+from shufflecast_paxos.caller import Bytes, Caller, clients_group
+from shufflecast_paxos.errors import DataFolderError
+from shufflecast_paxos.link import Doorbell, Link
+from shufflecast_paxos.log import Log
+from shufflecast_paxos.machine import Application
+from shufflecast_paxos.node import Node
+from shufflecast_paxos.peers import Peers
+from shufflecast_paxos.routes import replica_label
+from shufflecast_paxos.session import Call
+from shufflecast_paxos.store import Store
+from shufflecast_paxos.tuning import TICK, Tuning
+
+MAX_SIZE = 15
+_INTRODUCTION_SECONDS = 0.3
+
+logger = logging.getLogger("shufflecast.paxos")
+
+
+@dataclass(frozen=True)
+class Status:
+    """What one replica knows at one moment."""
+
+    leader: int | None
+    """The index of the replica that it follows, its own if it leads, or None in an election."""
+    applied: int
+    """The last slot that it has applied. A slot holds a batch of commands."""
+    voting: bool
+    """False while it is being introduced, or recovers from having lost its data."""
+
+
+class Replica(Caller):
+    """Replica `index` of the `size` that make up the cluster `name`.
+
+    `apply(command)` runs on every replica, in one order, and must be deterministic. `query(bytes)`
+    answers `read` and must change nothing. With `snapshot()`, which returns the state as bytes,
+    and `restore(state)`, the log is truncated: every `snapshot_every` commands if that is given,
+    else whenever it outgrows both 1 MiB and the state. These functions never run concurrently.
+
+    Votes are synced to `data_dir` before they count, unless `memory_only` is true. With
+    `multicast=False` one-to-many datagrams go as repeated unicast. `controller`, `timeout` and any
+    other keyword go to `shufflecast.join`.
+
+    The constructor replays the stored log through `restore` and `apply`, so start from the empty
+    state. It does not wait for the other replicas.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        index: int,
+        size: int,
+        apply: Callable[[bytes], Any],
+        data_dir: str | os.PathLike[str] | None = None,
+        memory_only: bool = False,
+        query: Callable[[bytes], Any] | None = None,
+        snapshot: Callable[[], bytes] | None = None,
+        restore: Callable[[bytes], object] | None = None,
+        snapshot_every: int | None = None,
+        multicast: bool = True,
+        controller: Any = None,
+        **settings: Any,
+    ) -> None:
+        super().__init__(name, settings)
+        self._application = Application(apply, query, snapshot, restore)
+        _check_seat(index, size)
+        _check_application(self._application, snapshot_every)
+        _check_storage(data_dir, memory_only)
+        self.index, self.size = index, size
+        settings = {**settings, "controller": controller, "label": replica_label(index, size)}
+        self._errands: deque[tuple[Callable[[Call], None], Call]] = deque()
+        self._introduced = threading.Event()
+        self._warned_of_recovery = False
+        with ExitStack() as resources:
+            self._store = None
+            if data_dir is not None:
+                self._store = Store(data_dir, name, index, size)
+                resources.callback(self._store.close)
+            self._node = Node(
+                index,
+                size,
+                self._application,
+                log=Log(self._store.load() if self._store else ()),
+                disk=self._store,
+                tuning=Tuning(),
+                random=Random(),
+                snapshot_every=snapshot_every,
+            )
+            self._doorbell = Doorbell()
+            resources.callback(self._doorbell.close)
+            self._clients = Link(clients_group(name), self._doorbell, settings)
+            resources.callback(self._clients.close)
+            self._peers = Peers(Link(name, self._doorbell, settings), self._node.core, multicast)
+            resources.callback(self._peers.link.close)
+            self._peers.claim_seat()
+            self._node.connect(self._peers.send, self._clients.send)
+            self._resources = resources.pop_all()
+        self._thread = threading.Thread(target=self._run, name=f"paxos {name}", daemon=True)
+        self._thread.start()
+        try:
+            # The peers that are up tell at once whether the data folder belongs with theirs.
+            self._introduced.wait(_INTRODUCTION_SECONDS)
+            if self._failure:
+                raise self._failure
+        except BaseException:
+            self.close()
+            raise
+
+    def __repr__(self) -> str:
+        return f"<replica {self.index} of {self.name!r}>"
+
+    def status(self) -> Status:
+        """Who leads and how far this replica is, as it sees them now."""
+        core = self._node.core
+        leader = None if self._closed or self._failure else core.leader_index
+        return Status(leader, self._node.applied, core.log.voter)
+
+    def read(self, query: Bytes = b"", *, timeout: float | None = 30.0) -> Any:
+        """Return what `query` gives here, once this replica has applied every finished write.
+
+        Nothing is logged. Raises `ApplyError` if `query` raised, and `DeadlineError` after
+        `timeout` seconds.
+        """
+        if self._application.query is None:
+            raise InvalidArgumentError("read needs a replica that was started with query=")
+        return super().read(query, timeout=timeout)
+
+    def close(self) -> None:
+        """Stop, and release the data folder. Calls in progress raise `StoppedError`."""
+        if os.getpid() != self._pid:
+            return
+        self._closed = True
+        self._doorbell.ring()
+        if threading.current_thread() is not self._thread:
+            self._thread.join()
+
+    # The callers' threads
+
+    def _wait(self, call: Call, deadline: float) -> None:
+        if threading.current_thread() is self._thread:
+            raise InvalidArgumentError("apply and query cannot call their replica: it would hang")
+        done = threading.Lock()
+        done.acquire()
+        call.on_done = done.release
+        try:
+            self._errands.append((self._node.session.start, call))
+            self._doorbell.ring()
+            while not (self._closed or self._failure):
+                remaining = deadline - time.monotonic()
+                if remaining <= 0 or done.acquire(timeout=min(remaining, 0.1)):
+                    break
+        finally:
+            if call.missing:
+                self._errands.append((self._node.session.abandon, call))
+                self._doorbell.ring()
+
+    def _diagnosis(self) -> str:
+        core = self._node.core
+        if core.leader_index is not None and not core.leader:
+            return f"replica {core.leader_index} leads, but may have lost its quorum"
+        if core.admission.standing == RECOVERING:
+            return "no quorum: this replica has lost its data, and recovers once all others are up"
+        return (
+            f"no quorum: {self.size // 2 + 1} of the {self.size} replicas must be up and in reach"
+        )
+
+    # The replica's thread
+
+    def _run(self) -> None:
+        try:
+            self._serve()
+            if self._store:
+                # So that the next start replays all that was applied, without waiting for a quorum.
+                self._store.append(self._node.core.log.take_unsynced())
+        except BaseException as error:
+            self._failure = error
+            if self._introduced.is_set():
+                logger.exception("%s has stopped", self)
+        finally:
+            self._introduced.set()
+            self._resources.close()
+
+    def _serve(self) -> None:
+        node, peers, clients = self._node, self._peers, self._clients
+        poller = select.poll()
+        for fd in (peers.link.fd, clients.fd, self._doorbell.fd):
+            poller.register(fd, select.POLLIN)
+        next_tick = now = time.monotonic()
+        while not self._closed:
+            for fd, _ in poller.poll(max(next_tick - now, 0) * 1000):
+                if fd == peers.link.fd:
+                    peers.deliver()
+                elif fd == clients.fd:
+                    self._serve_clients()
+                else:
+                    self._answer_doorbell()
+            node.flush()
+            now = time.monotonic()
+            if now >= next_tick:
+                # Missed ticks are not made up: after a stall here, the leader's silence is no news.
+                next_tick = now + TICK
+                self._tick()
+
+    def _serve_clients(self) -> None:
+        for client, _, message in self._clients.receive():
+            self._node.serve(client, message)
+
+    def _answer_doorbell(self) -> None:
+        self._doorbell.silence()
+        while self._errands:
+            errand, call = self._errands.popleft()
+            errand(call)
+        if self._peers.link.incoming:
+            self._peers.deliver()
+        if self._clients.incoming:
+            self._serve_clients()
+
+    def _tick(self) -> None:
+        self._peers.tick()
+        self._node.tick()
+        self._node.flush()
+        admission = self._node.core.admission
+        if len(admission.foreign) >= self.size - self.size // 2:
+            raise DataFolderError(
+                f"the data folder of {self} is from another cluster of the same name than those "
+                f"of replicas {sorted(admission.foreign)}"
+            )
+        if not self._introduced.is_set() and self._peers.present <= admission.trusted:
+            self._introduced.set()
+        if admission.standing == RECOVERING and not self._warned_of_recovery:
+            self._warned_of_recovery = True
+            logger.warning(
+                "%s has lost its data. It votes again once it has heard from every other replica "
+                "and has caught up with a leader",
+                self,
+            )
+
+
+def _is_whole(value: object, least: int, most: float) -> bool:
+    return isinstance(value, int) and not isinstance(value, bool) and least <= value <= most
+
+
+def _check_seat(index: int, size: int) -> None:
+    if not _is_whole(size, 1, MAX_SIZE):
+        raise InvalidArgumentError(f"size must be a whole number, 1 to {MAX_SIZE}, not {size!r}")
+    if not _is_whole(index, 0, size - 1):
+        raise InvalidArgumentError(
+            f"index must be a whole number, 0 to {size - 1} with size={size}, not {index!r}"
+        )
+
+
+def _check_application(application: Application, snapshot_every: int | None) -> None:
+    for name, function in vars(application).items():
+        if not callable(function) and (function is not None or name == "apply"):
+            raise InvalidArgumentError(f"{name} must be a function, not {function!r}")
+    if (application.snapshot is None) != (application.restore is None):
+        raise InvalidArgumentError("snapshot= and restore= go together: give both or neither")
+    if snapshot_every is not None and application.snapshot is None:
+        raise InvalidArgumentError("snapshot_every= needs snapshot= and restore=")
+    if snapshot_every is not None and not _is_whole(snapshot_every, 1, float("inf")):
+        raise InvalidArgumentError(f"snapshot_every must be 1 or more, not {snapshot_every!r}")
+
+
+def _check_storage(data_dir: object, memory_only: bool) -> None:
+    if memory_only and data_dir is not None:
+        raise InvalidArgumentError("give data_dir= or memory_only=True, not both")
+    if not memory_only and not (isinstance(data_dir, str | os.PathLike) and os.fspath(data_dir)):
+        raise InvalidArgumentError(
+            f"data_dir must name a folder for the replica's log, not {data_dir!r}; "
+            "or pass memory_only=True to keep nothing on disk"
+        )

@@ -1,0 +1,104 @@
+"""Which member of the group is which replica, and which of them multicast reaches. No I/O."""
+
+from __future__ import annotations
+
+import logging
+import os
+import re
+import socket
+from collections.abc import Iterable
+
+from shufflecast import Member
+
+SENT_BY_MULTICAST, HEARD_MULTICAST = 1, 2
+"""The flags of a packet. The second tells the recipient that its multicast reaches the sender."""
+
+_LABEL = re.compile(r"paxos replica (\d{1,3}) of (\d{1,3}) ", re.ASCII)
+_TRUSTED_TICKS = 12  # over two heartbeats, and well short of an election
+_TICKS_TO_WARN = 10
+
+logger = logging.getLogger("shufflecast.paxos")
+
+
+def replica_label(index: int, size: int) -> str:
+    """A restarted replica gets a new member id, so its label carries its index."""
+    return f"paxos replica {index} of {size} on {socket.gethostname()}:{os.getpid()}"
+
+
+def seat_of(member: Member) -> tuple[int, int] | None:
+    """The index and the cluster's size, if the member is a replica."""
+    match = _LABEL.match(member.label)
+    return (int(match[1]), int(match[2])) if match else None
+
+
+class Routes:
+    """One replica's view of its peers."""
+
+    def __init__(self, index: int, size: int, multicast: bool) -> None:
+        self._index, self._size, self._multicast = index, size, multicast
+        self.member_of: dict[int, int] = {}
+        self.index_of: dict[int, int] = {}
+        self.unreached = {peer for peer in range(size) if peer != index}  # these get copies
+        self._newest = dict.fromkeys(self.unreached, 0)  # the latest member that has spoken
+        self._heard: set[int] = set()
+        self._reached_at: dict[int, int] = {}
+        self._now = 0
+        self._has_multicast = False  # in this tick
+        self._unconfirmed: set[int] = set()  # spoke in this tick, but had heard no multicast
+        self._doubts = dict.fromkeys(self.unreached, 0)
+        self._warned: set[int] = set()
+
+    def update(self, members: Iterable[Member]) -> list[int]:
+        """Take in the roster. Return the indexes that another process now holds."""
+        latest: dict[int, int] = {}
+        for member in members:
+            index, size = seat_of(member) or (-1, 0)
+            # A process that was replaced while it was paused must not come back: it missed votes.
+            if size == self._size and index in self._newest and member.id >= self._newest[index]:
+                latest[index] = max(member.id, latest.get(index, 0))
+        changed = [index for index in latest if latest[index] != self.member_of.get(index)]
+        self.member_of.update(latest)
+        self.index_of = {member: index for index, member in self.member_of.items()}
+        self.unreached.update(changed)
+        return changed
+
+    def on_packet(self, peer: int, flags: int) -> None:
+        """Note what a packet from `peer` tells about the network."""
+        self._newest[peer] = self.member_of[peer]
+        if flags & SENT_BY_MULTICAST:
+            self._heard.add(peer)
+        elif flags & HEARD_MULTICAST:
+            self._reached_at[peer] = self._now
+            self._doubts[peer] = 0
+            self.unreached.discard(peer)
+        elif peer in self.unreached:
+            self._unconfirmed.add(peer)
+
+    def unicast_flags(self, peer: int) -> int:
+        """The flags for a packet that is about to go to `peer`."""
+        if peer in self._heard:
+            self._heard.discard(peer)
+            return HEARD_MULTICAST
+        return 0
+
+    def multicasts(self) -> bool:
+        """Whether a message for everyone, about to be sent, goes out as a multicast packet."""
+        self._has_multicast = self._multicast
+        return self._multicast
+
+    def tick(self) -> None:
+        """Stop relying on multicast for peers that have not lately confirmed it."""
+        self._now += 1
+        stale = self._now - _TRUSTED_TICKS
+        self.unreached.update(peer for peer, at in self._reached_at.items() if at < stale)
+        for peer in self._unconfirmed if self._has_multicast else ():
+            self._doubts[peer] += 1
+            if self._doubts[peer] >= _TICKS_TO_WARN and peer not in self._warned:
+                self._warned.add(peer)
+                logger.warning(
+                    "multicast from replica %d does not reach replica %d: using unicast",
+                    self._index,
+                    peer,
+                )
+        self._has_multicast = False
+        self._unconfirmed.clear()
