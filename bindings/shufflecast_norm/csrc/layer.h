@@ -46,8 +46,8 @@ struct sc_outbox {
     struct sockaddr_in destination;
     size_t start, end, segment, count;
     bool sealed;          /* nothing more may join it */
-    bool filled;          /* a full batch has left since the thread last slept */
     bool gso;
+    double opened_at;
     double refused_since; /* when the interface's queue first turned it away, or 0 */
     uint8_t bytes[SC_DATAGRAM_BYTES];
 };

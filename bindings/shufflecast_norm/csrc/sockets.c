@@ -186,11 +186,11 @@ static int before_sleep(struct sc_port *port, int timeout, bool *refused) {
     struct sc_outbox *out = &port->out;
     if (holds_input(port)) timeout = 0;
     pthread_mutex_lock(&port->tap->lock);
-    /* In a steady run the remainder joins the next batch, which is one short sleep away. */
-    bool steady = gathering && out->filled && !out->sealed;
-    if (timeout != 0) {
-        out->filled = false;
-        if (!steady && !sc_flush(port) && !(port->interest.events & EPOLLOUT)) timeout = 1;
+    if (timeout != 0 && out->count) {
+        /* A young batch waits for the packets that are one short sleep away. */
+        bool young = sc_clock(CLOCK_MONOTONIC) - out->opened_at < port->tap->gather;
+        if (gathering && young && !out->sealed) gather = port->tap->gather;
+        else if (!sc_flush(port) && !(port->interest.events & EPOLLOUT)) timeout = 1;
     }
     if (out->refused_since != 0 && port->interest.events & EPOLLOUT) *refused = true;
     pthread_mutex_unlock(&port->tap->lock);

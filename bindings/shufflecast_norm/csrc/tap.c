@@ -30,6 +30,7 @@ struct sc_tap *sc_tap_open(const void *session, bool batching) {
     pthread_mutex_init(&tap->lock, NULL);
     tap->session = session;
     tap->batching = batching;
+    tap->policy.max_data_size = UINT32_MAX; /* until there is a receiver, nothing is allocated */
     return tap;
 }
 

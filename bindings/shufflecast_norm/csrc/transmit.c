@@ -94,12 +94,12 @@ bool sc_transmit(struct sc_port *port, const void *packet, size_t size,
     if (out->count == 0) {
         out->destination = *destination;
         out->segment = size;
+        out->opened_at = sc_clock(CLOCK_MONOTONIC);
     }
     memcpy(out->bytes + out->end, packet, size);
     out->end += size;
     out->count++;
     bool full = out->count == SC_BATCH_PACKETS || out->end + size > SC_BATCH_BYTES;
-    if (full) out->filled = true;
     /* Only data comes in runs. Whatever else there is ends the batch, and does not wait. */
     if (full || size < out->segment || !out->gso || sc_packet_type(packet) != SC_DATA)
         sc_flush(port);

@@ -240,7 +240,8 @@ class Engine:
                 self._unicast.send(known.member, credit.encode())
         for sender, count in output.missed:
             self._report_missed(sender, count)
-        for call in (*output.finished, *self._outbox.step(self._now)):
+        ended: list[Send | Receive] = [*output.finished, *self._outbox.step(self._now)]
+        for call in ended:
             _resolve(self._futures.pop(call))
 
     def _report_missed(self, sender: int, count: int) -> None:

@@ -153,7 +153,9 @@ class Transfer:
         if timers:
             self._stall = max(_STALL, 4 * pace.round_trip)
             self._watch(now, pace, output)
-        direct, pack, behind = [], [], []
+        direct: list[_Receiver] = []
+        pack: list[_Receiver] = []
+        behind: list[_Receiver] = []
         for receiver in self._open.values():
             if not (pace.multicast and receiver.route.multicast):
                 receiver.behind = True
