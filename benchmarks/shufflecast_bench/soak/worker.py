@@ -1,0 +1,180 @@
+"""One member of the soak's group, as a process. It judges nothing.
+
+It reads one JSON command a line, and writes one JSON event a line. Each event is one system call,
+made before the worker goes on, so `kill -9` loses nothing that the checker needs. The controller
+and the token come from the environment.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import gc
+import itertools
+import json
+import logging
+import os
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import blake3
+
+import shufflecast
+from shufflecast_bench.soak import plan
+
+_JOIN_TIMEOUT = 5.0
+_JOIN_ATTEMPTS = 100
+_RECV_TIMEOUT = 0.5
+# `close` takes no timeout, but it must not hang either.
+_CLOSE_SECONDS = 5.0
+_calls = itertools.count()
+
+
+def _emit(event: str, **fields: object) -> None:
+    os.write(sys.stdout.fileno(), json.dumps({"event": event, **fields}).encode() + b"\n")
+
+
+@contextlib.contextmanager
+def _timed(name: str, timeout: float) -> Iterator[None]:
+    call = next(_calls)
+    _emit("call", call=call, name=name, timeout=timeout, start=time.monotonic())
+    try:
+        yield
+    finally:
+        _emit("return", call=call, end=time.monotonic())
+
+
+def _digest(data: bytes | bytearray | memoryview) -> str:
+    return blake3.blake3(data).hexdigest(16)
+
+
+class _Member:
+    """A place in the group, with a thread that receives all the time."""
+
+    def __init__(self) -> None:
+        self._group = self._join()
+        self._draining = threading.Event()
+        _emit("joined", member=self._group.member_id)
+        self._receiver = threading.Thread(target=self._receive, daemon=True)
+        self._receiver.start()
+
+    @staticmethod
+    def _join() -> shufflecast.Group:
+        for _ in range(_JOIN_ATTEMPTS):
+            # The controller may be down, or beyond a partition.
+            with (
+                contextlib.suppress(
+                    shufflecast.ControllerUnreachableError, shufflecast.DeadlineError
+                ),
+                _timed("join", _JOIN_TIMEOUT),
+            ):
+                return shufflecast.join(
+                    "soak", timeout=_JOIN_TIMEOUT, member_timeout=plan.MEMBER_TIMEOUT
+                )
+            time.sleep(0.2)
+        raise SystemExit("could not join")
+
+    def send(self, number: int, size: int, timeout: float) -> None:
+        head = number.to_bytes(plan.SMALLEST, "big")
+        message = bytearray(blake3.blake3(head).digest(size))
+        message[: len(head)] = head
+        _emit("sending", number=number, size=size, digest=_digest(message))
+        before = self._others()
+        failed = {}
+        try:
+            with _timed("send", timeout):
+                self._group.send(message, timeout=timeout)
+        except shufflecast.DeliveryError as error:
+            failed = error.reasons
+        # The buffer is the caller's again. If the SDK still read it, a wrong message would show.
+        message[len(head) :] = bytes(size - len(head))
+        confirmed = (before & self._others()) - failed.keys()
+        _emit("sent", number=number, confirmed=sorted(confirmed), failed=failed)
+
+    def close(self, *, drain: bool) -> None:
+        if drain:
+            self._draining.set()
+            self._receiver.join(plan.SEND_TIMEOUT)
+        stats = self._group.stats()
+        _emit(
+            "traffic",
+            multicast=stats.multicast_bytes,
+            unicast=stats.unicast_bytes,
+            repair=stats.repair_bytes,
+        )
+        with _timed("close", _CLOSE_SECONDS):
+            self._group.close()
+            self._receiver.join()
+
+    def _others(self) -> set[int]:
+        return {member.id for member in self._group.members} - {self._group.member_id}
+
+    def _receive(self) -> None:
+        # Written once, so that it does not pass for growth as messages reach further into it.
+        buffer = bytearray(b"\xff") * plan.LARGEST
+        with contextlib.suppress(shufflecast.GroupClosedError):
+            for turn in itertools.count():
+                last = self._draining.is_set()
+                try:
+                    self._receive_one(None if turn % 3 else buffer)
+                except shufflecast.DeadlineError:
+                    if last:
+                        return
+
+    def _receive_one(self, buffer: bytearray | None) -> None:
+        sender = missed = None
+        if buffer is None:
+            with _timed("recv", _RECV_TIMEOUT):
+                message = self._group.recv(_RECV_TIMEOUT)
+            data, sender, missed = message.data, message.sender, message.missed
+        else:
+            with _timed("recv_into", _RECV_TIMEOUT):
+                data = memoryview(buffer)[: self._group.recv_into(buffer, _RECV_TIMEOUT)]
+        _emit(
+            "received",
+            member=self._group.member_id,
+            sender=sender,
+            number=int.from_bytes(data[: plan.SMALLEST], "big"),
+            digest=_digest(data),
+            missed=missed,
+        )
+
+
+def _usage() -> dict[str, int]:
+    gc.collect()
+    # Free memory that malloc keeps for later is no leak.
+    ctypes.CDLL(None).malloc_trim(0)
+    return {
+        "memory": int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE"),
+        "objects": sys.getallocatedblocks(),
+        "threads": len(os.listdir("/proc/self/task")),
+        "descriptors": len(os.listdir("/proc/self/fd")),
+    }
+
+
+def main() -> None:
+    """Join, and obey commands until standard input ends."""
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    member = _Member()
+    _emit("idle")
+    for line in sys.stdin:
+        command: dict[str, Any] = json.loads(line)
+        action = command.pop("action")
+        if action == "send":
+            member.send(**command)
+        elif action == "rejoin":
+            _emit("leaving")
+            member.close(drain=False)
+            member = _Member()
+        elif action == "measure":
+            _emit("usage", **command, **_usage())
+        _emit("idle")
+    member.close(drain=True)
+
+
+if __name__ == "__main__":
+    main()
