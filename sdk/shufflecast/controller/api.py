@@ -51,7 +51,8 @@ def create_app(office: Office) -> FastAPI:
         exception_handlers={RefusedError: _refuse, RequestValidationError: _refuse_invalid},
         telemetry=no_telemetry,
     )
-    app.include_router(router)
+    # include_router would build every route again, which takes 0.1 s of the first join.
+    app.router.routes.extend(router.routes)
     app.state.office = office
     return app
 
@@ -132,6 +133,7 @@ async def fabric(request: Request) -> schema.FabricAnswer:
         driver=office.driver_name,
         failed_relays=sorted(status.failed_relays),
         unicast_hosts=sorted(status.unicast_hosts),
+        problems=list(status.problems),
     )
 
 

@@ -98,7 +98,7 @@ class Client:
         return dict(self.call("GET", "/health"))
 
     def fabric(self) -> dict[str, Any]:
-        """The driver's name, the failed relays, and the hosts that must send by unicast."""
+        """The driver's name, failed relays, hosts that must send by unicast, and problems."""
         return dict(self.call("GET", "/v1/fabric"))
 
     def fail_relay(self, tor: int) -> dict[str, Any]:

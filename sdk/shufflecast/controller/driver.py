@@ -13,10 +13,14 @@ Listeners = Mapping[str, frozenset[str]]
 
 @dataclass(frozen=True)
 class FabricStatus:
-    """The relays that are out of service, and the hosts that cannot be multicast sources."""
+    """The relays that are out of service, and the hosts that cannot be multicast sources.
+
+    `problems` holds what else an operator should know, a sentence each.
+    """
 
     failed_relays: frozenset[int] = frozenset()
     unicast_hosts: frozenset[str] = frozenset()
+    problems: tuple[str, ...] = ()
 
 
 class SwitchDriver:
@@ -27,6 +31,12 @@ class SwitchDriver:
     """
 
     name = "none"
+
+    def fence(self, generation: int) -> None:
+        """Called before `start` where controllers hold elections. Each winner's number is larger.
+
+        Switches that remember the largest they have seen can refuse a deposed primary.
+        """
 
     def start(
         self,

@@ -118,6 +118,7 @@ class EtcdStore(Store):
             return None
         seconds = int(lease["TTL"])
         self._claim = _Claim(lease["ID"], outcome["header"]["revision"], seconds, asked + seconds)
+        self.generation = int(self._claim.revision)
         self._renewer = threading.Thread(
             target=self._keep_renewing, args=(self._claim,), name="shufflecast-etcd", daemon=True
         )
@@ -162,7 +163,7 @@ class EtcdStore(Store):
             self._renewer.join(REQUEST_SECONDS)
 
     def _transact(self, revision: str, operations: Sequence[Mapping[str, object]]) -> Any:
-        """Carry out the operations if the primary's key was made at this revision (0: is absent)."""
+        """Do the operations if the primary's key was made at this revision (0: is absent)."""
         fence = {"key": self._primary_key, "target": "CREATE", "create_revision": revision}
         return self._gateway.call("kv/txn", {"compare": [fence], "success": operations})
 

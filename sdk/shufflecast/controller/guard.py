@@ -71,7 +71,7 @@ def _too_large() -> JSONResponse:
 
 async def _read_body(receive: Receive) -> bytes | None:
     """The body, read no further than just past the limit. None if the client has gone."""
-    body = b""
+    body: bytes = b""
     while True:
         message = await receive()
         if message["type"] != "http.request":

@@ -136,6 +136,7 @@ class FabricAnswer(BaseModel):
     driver: str
     failed_relays: list[int]
     unicast_hosts: list[str]
+    problems: list[str]
 
 
 class Health(BaseModel):

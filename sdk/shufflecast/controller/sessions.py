@@ -35,7 +35,7 @@ class DirectSession(requests.Session):
     def close(self) -> None:
         """Close for good, and fail the requests that other threads are waiting on."""
         self.adapter.cut()
-        super().close()  # type: ignore[no-untyped-call,unused-ignore]
+        super().close()
 
 
 class _CuttableAdapter(HTTPAdapter):
@@ -56,6 +56,14 @@ class _CuttableAdapter(HTTPAdapter):
             return super().send(*args, **kwargs)
         finally:
             _sending.adapter = None
+
+    def close(self) -> None:
+        # urllib3 would leave the connections to the garbage collector.
+        pools = self.poolmanager.pools
+        for key in pools.keys():  # noqa: SIM118 (it refuses plain iteration)
+            if pool := pools.get(key):
+                pool.close()
+        super().close()
 
     def watch(self, connected: socket.socket) -> None:
         with self._lock:

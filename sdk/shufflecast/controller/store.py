@@ -23,6 +23,8 @@ class Store:
     """
 
     description = "the state in memory"
+    # Where there are elections, a number that grows with each one that `acquire` wins.
+    generation: int | None = None
 
     def acquire(self) -> dict[str, str] | None:
         """Become the primary and return all records, or None while another controller is."""
@@ -73,7 +75,8 @@ class SqliteStore(Store):
         if not os.path.isfile(path):
             raise ValueError("it is not a regular file")
         os.fchmod(descriptor, 0o600)
-        execute(f"PRAGMA application_id = {APPLICATION_ID}")
+        if not application:
+            execute(f"PRAGMA application_id = {APPLICATION_ID}")
         execute("PRAGMA synchronous = FULL")
         execute("CREATE TABLE IF NOT EXISTS records (key TEXT PRIMARY KEY, value TEXT NOT NULL)")
 

@@ -107,8 +107,10 @@ class Term:
         groups = self.registry.groups.values()
         listeners = {group.address: group.hosts() for group in groups if group.seats}
         failed = self.registry.fabric.failed_relays
-        start = partial(self._equipment.driver.start, listeners, failed, report)
-        await self._equipment.driver_worker.run(start)
+        driver, worker = self._equipment.driver, self._equipment.driver_worker
+        if (generation := self._equipment.store.generation) is not None:
+            await worker.run(partial(driver.fence, generation))
+        await worker.run(partial(driver.start, listeners, failed, report))
         # With a driver that reports nothing, every member is a source, whatever was stored.
         self._fabric_changed(latest)
 
