@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import json
 import math
-from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -20,6 +19,7 @@ from shufflecast.fabric import (
     starting_fabric,
 )
 from shufflecast.fabric.drawing import draw
+from shufflecast.fabric.report import cut_off_lines, listed
 from shufflecast.fabric.routing import recovery
 
 _DESIGNS = {"shufflecast": "Shufflecast", "overlay": "overlay", "ip_multicast": "IP multicast"}
@@ -80,7 +80,7 @@ def run(args: argparse.Namespace) -> int:
         sections = [
             _wiring_lines(routing.topology),
             _summary_lines(plan, args.source),
-            _failure_lines(routing, plan),
+            _failure_lines(routing),
             _comparison_lines(plan),
             [f"Wrote {path}" for path in (args.write, args.draw) if path],
         ]
@@ -168,23 +168,10 @@ def _comparison(topology: Topology, args: argparse.Namespace) -> dict[str, Any]:
     return plan
 
 
-def _listed(tors: Iterable[int]) -> str:
-    """Sorted ids, with runs shortened: "0, 1, 8-11"."""
-    runs: list[list[int]] = []
-    for tor in sorted(tors):
-        if runs and runs[-1][-1] == tor - 1:
-            runs[-1].append(tor)
-        else:
-            runs.append([tor])
-    return ", ".join(
-        f"{run[0]}-{run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs
-    )
-
-
 def _wiring_lines(topology: Topology) -> list[str]:
     lines = [f"{'ToR':>5}  {'column':>6}  {'splitter feeds':<16}receives from"]
     for tor in range(topology.tors):
-        feeds, fed_by = _listed(topology.outputs(tor)), _listed(topology.feeders(tor))
+        feeds, fed_by = listed(topology.outputs(tor)), listed(topology.feeders(tor))
         lines.append(f"{tor:>5}  {topology.column(tor):>6}  {feeds:<16}{fed_by}")
     return lines
 
@@ -195,7 +182,7 @@ def _summary_lines(plan: dict[str, Any], source: int) -> list[str]:
         "Relay rules a switch": f"{plan['rules_per_switch']}{' at most' if plan['failed'] else ''}",
         "Most hops": plan["max_hops"],
         "Splitter loss": f"{plan['splitter_loss_db']:.1f} dB a hop",
-        f"Relays of ToR {source}": _listed(plan["relays"][str(source)]) or "none",
+        f"Relays of ToR {source}": listed(plan["relays"][str(source)]) or "none",
         "To install": f"{parts['splitters']} splitters, {parts['fibres']} fibres, "
         f"{parts['ports']} ports with transceivers",
     }
@@ -207,25 +194,19 @@ def _summary_lines(plan: dict[str, Any], source: int) -> list[str]:
     return [heading, *(f"  {name:<22}{value}" for name, value in facts.items())]
 
 
-def _failure_lines(routing: Routing, plan: dict[str, Any]) -> list[str]:
+def _failure_lines(routing: Routing) -> list[str]:
     if not routing.failed:
         return []
-    lines = [f"Failed: ToR {_listed(routing.failed)}. Servers there receive, and send by unicast."]
+    lines = [f"Failed: ToR {listed(routing.failed)}. Servers there receive, and send by unicast."]
     if len(routing.failed) == 1 and routing.topology.k > 1:
         step = recovery(routing.topology, *routing.failed)
         lines += [
             f"  ToR {step.mirror} takes over from ToR {step.failed}.",
             f"  ToR {step.precedent_mirror} takes over from ToR {step.precedent} "
-            f"for source ToR {_listed(step.moved_sources)}.",
+            f"for source ToR {listed(step.moved_sources)}.",
         ]
-    sources_by_loss: dict[str, list[int]] = {}
-    for source, lost in plan["cut_off"].items():
-        sources_by_loss.setdefault(_listed(lost), []).append(int(source))
-    for lost, sources in sources_by_loss.items():
-        lines.append(f"  ToR {lost}: cut off from source ToR {_listed(sources)}.")
-    if not sources_by_loss:
-        lines.append("  Every other source reaches every ToR.")
-    return lines
+    losses = cut_off_lines(routing.cut_off()) or ["Every other source reaches every ToR"]
+    return lines + [f"  {line}." for line in losses]
 
 
 def _comparison_lines(plan: dict[str, Any]) -> list[str]:

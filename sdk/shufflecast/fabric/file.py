@@ -209,14 +209,14 @@ def _switch(entry: _Table, tor: int, topology: Topology, owners: dict[str, str])
 def _datapath(entry: _Table) -> int:
     value = entry.required("datapath")
     # A bare 10 could mean ten or sixteen, so only text is taken.
-    if isinstance(value, str):
-        digits = value.strip().lower().removeprefix("0x").replace(":", "")
-        if re.fullmatch(r"[0-9a-f]{1,16}", digits):
-            return int(digits, 16)
-    entry.refuse(
-        f'datapath must be up to 16 hexadecimal digits in quotes, such as "00000000000000a1", '
-        f"not {value!r}"
-    )
+    text = value if isinstance(value, str) else ""
+    digits = text.strip().lower().removeprefix("0x").replace(":", "")
+    if not re.fullmatch(r"[0-9a-f]{1,16}", digits):
+        entry.refuse(
+            'datapath must be up to 16 hexadecimal digits in quotes, such as "00000000000000a1", '
+            f"not {value!r}"
+        )
+    return int(digits, 16)
 
 
 def _address(server: _Table) -> str:
