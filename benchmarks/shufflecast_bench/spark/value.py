@@ -1,0 +1,94 @@
+"""One large Python value, broadcast to clusters of several sizes."""
+
+from __future__ import annotations
+
+import argparse
+import random
+import time
+import zlib
+from typing import Any
+
+from pyspark.sql import SparkSession
+
+import shufflecast_spark
+from shufflecast_bench import figures, units
+from shufflecast_bench.errors import BenchmarkError
+from shufflecast_bench.spark import contest
+from shufflecast_bench.spark.application import Application
+
+_WARM_UP_BYTES = 4 << 20
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The flags of `shufflecast-bench spark`."""
+    contest.add_arguments(parser, rate="200Mbit", repeats=3)
+    parser.add_argument("--size", type=units.size, default="64MiB", help="default 64MiB")
+    parser.add_argument(
+        "--workers", type=units.count, nargs="+", default=[3, 7], help="cluster sizes (3 7)"
+    )
+
+
+def read_everywhere(spark: SparkSession, transport: str, size: int, tasks: int) -> contest.Sample:
+    """Broadcast `size` incompressible bytes, and check them in a task on each executor."""
+    context = spark.sparkContext
+    payload = random.Random(size).randbytes(size)
+    with contest.measuring(spark, transport) as sample:
+        value = context.broadcast(payload)
+        one_each = context.parallelize(range(tasks), tasks)
+        sums = one_each.map(lambda _: zlib.crc32(value.value)).collect()
+    value.destroy(blocking=True)
+    if set(sums) != {zlib.crc32(payload)}:
+        raise BenchmarkError(f"an executor read a wrong value by {transport}")
+    return sample
+
+
+def shrink(spark: SparkSession, count: int) -> None:
+    """Give up all executors but `count`, which is quicker than starting another cluster."""
+    context: Any = spark.sparkContext
+    helpers = context._jvm.PythonUtils
+    scala_context = context._jsc.sc()
+    executors = scala_context.getExecutorIds().mkString(",").split(",")
+    if len(executors) > count:
+        scala_context.killExecutors(helpers.toSeq(executors[count:]))
+    for _ in range(600):
+        if shufflecast_spark.stats(spark).executors == count:
+            time.sleep(2 * (len(executors) > count))  # Their processes are still exiting.
+            return
+        time.sleep(0.1)
+    raise BenchmarkError(f"the cluster did not shrink to {count} executors")
+
+
+def _compare(driver: Application, workers: int, size: int, repeats: int) -> dict[str, Any]:
+    driver.call(shrink, workers)
+    samples: dict[str, list[contest.Sample]] = {name: [] for name in contest.TRANSPORTS}
+    for transport in figures.interleave(contest.TRANSPORTS, repeats):
+        samples[transport].append(driver.call(read_everywhere, transport, size, workers))
+    times = contest.summarize(samples)
+    print(f"\n{workers} workers\n{contest.table(times)}", flush=True)
+    return {"workers": workers, "times": times, "samples": samples}
+
+
+def run(args: argparse.Namespace) -> dict[str, Any]:
+    """Measure each cluster size, the largest first."""
+    size, sizes, repeats = args.size, sorted(set(args.workers), reverse=True), args.repeats
+    if args.quick:
+        size, sizes, repeats = 8 << 20, [2], 1
+    setting = contest.setting(args)
+    print(f"{units.format_size(size)} by sc.broadcast; links: {setting['links']}", flush=True)
+    properties = {"spark.driver.memory": "2g", "spark.shufflecast.threshold": str(min(size, 2**20))}
+    with contest.application(args, sizes[0], properties) as driver:
+        for transport in contest.TRANSPORTS:
+            driver.call(read_everywhere, transport, _WARM_UP_BYTES, sizes[0])
+        clusters = [_compare(driver, workers, size, repeats) for workers in sizes]
+    return {**setting, "size": size, "clusters": clusters[::-1]}
+
+
+def plot(result: dict[str, Any], axes: Any) -> None:
+    """Read time against the number of workers."""
+    groups = {
+        str(cluster["workers"]): {name: times["read"] for name, times in cluster["times"].items()}
+        for cluster in result["clusters"]
+    }
+    contest.plot_bars(axes, groups)
+    title = f"Spark broadcast of {units.format_size(result['size'])}, {result['links']}"
+    axes.set(title=title, xlabel="workers", ylabel="read time, s")

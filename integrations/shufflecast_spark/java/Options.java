@@ -1,0 +1,76 @@
+package shufflecast.spark;
+
+import java.util.HashMap;
+import java.util.Locale;
+import java.util.Map;
+import org.apache.spark.SparkConf;
+
+/** The plugin's settings, and the applications that it keeps out of. */
+public final class Options {
+  static final String PREFIX = "spark.shufflecast.";
+  static final String TRANSPORT = PREFIX + "transport";
+
+  private static final int BATCH_BYTES = 16 << 20;
+  private static final long MAX_PIECE_BYTES = 256 << 20;
+  private static final String[] SDK_SETTINGS = {
+    "controller", "interface", "rate", "ca_file", "congestion", "fec", "socket_buffer"
+  };
+  private static final String[] ENCRYPTION_SWITCHES = {
+    "spark.network.crypto.enabled",
+    "spark.authenticate.enableSaslEncryption",
+    "spark.ssl.rpc.enabled",
+    "spark.io.encryption.enabled"
+  };
+
+  final long thresholdBytes;
+  final long timeoutMillis;
+  final int batchBytes;
+  final String transport;
+  final String[] pythons;
+  final Map<String, String> helperEnvironment = new HashMap<String, String>();
+
+  Options(SparkConf conf) {
+    thresholdBytes = conf.getSizeAsBytes(PREFIX + "threshold", "1m");
+    timeoutMillis = conf.getTimeAsSeconds(PREFIX + "timeout", "10s") * 1000;
+    if (timeoutMillis <= 0) {
+      throw new IllegalArgumentException(PREFIX + "timeout must be at least 1s");
+    }
+    batchBytes = (int) Math.max((long) BATCH_BYTES, Math.min(pieceBytes(conf), MAX_PIECE_BYTES));
+    transport = conf.get(TRANSPORT, "multicast");
+    pythons = conf.get(PREFIX + "python", "python3").split(",");
+    for (String name : SDK_SETTINGS) {
+      if (conf.contains(PREFIX + name)) {
+        String variable = "SHUFFLECAST_" + name.toUpperCase(Locale.ROOT);
+        helperEnvironment.put(variable, conf.get(PREFIX + name));
+      }
+    }
+  }
+
+  /** Why the plugin must not touch this Spark's internals, or null if it may. */
+  public static String refuseVersion(String version) {
+    if (version.startsWith("3.5.") || version.startsWith("4.")) {
+      return null;
+    }
+    return "Spark " + version + " is unknown to the plugin, which supports 3.5 and 4";
+  }
+
+  /** Why this application's broadcasts must not go by multicast, or null if they may. */
+  public static String refuseMulticast(SparkConf conf) {
+    for (String name : ENCRYPTION_SWITCHES) {
+      if (conf.getBoolean(name, false)) {
+        return name + " is on, and multicast would bypass Spark's encryption";
+      }
+    }
+    if (pieceBytes(conf) > MAX_PIECE_BYTES) {
+      return "spark.broadcast.blockSize is over 256m";
+    }
+    if (conf.get("spark.master", "").matches("local(\\[.*)?")) {
+      return "a local master has no executors to send to";
+    }
+    return null;
+  }
+
+  private static long pieceBytes(SparkConf conf) {
+    return conf.getSizeAsKb("spark.broadcast.blockSize", "4m") * 1024;
+  }
+}
