@@ -97,7 +97,7 @@ class Caller(ABC):
     def _check_running(self, consequence: str) -> None:
         if self._failure:
             raise StoppedError(
-                f"{self} has stopped: {self._failure or repr(self._failure)}{consequence}"
+                f"{self} has stopped: {str(self._failure) or repr(self._failure)}{consequence}"
             ) from self._failure
         if self._closed:
             raise StoppedError(f"{self} is closed{consequence}")

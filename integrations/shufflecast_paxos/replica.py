@@ -44,6 +44,8 @@ class Status:
     """The last slot that it has applied. A slot holds a batch of commands."""
     voting: bool
     """False while it is being introduced, or recovers from having lost its data."""
+    running: bool
+    """False once it has been closed or has stopped on an error."""
 
 
 class Replica(Caller):
@@ -130,8 +132,9 @@ class Replica(Caller):
     def status(self) -> Status:
         """Who leads and how far this replica is, as it sees them now."""
         core = self._node.core
-        leader = None if self._closed or self._failure else core.leader_index
-        return Status(leader, self._node.applied, core.log.voter)
+        running = not (self._closed or self._failure)
+        leader = core.leader_index if running else None
+        return Status(leader, self._node.applied, core.log.voter, running)
 
     def read(self, query: Bytes = b"", *, timeout: float | None = 30.0) -> Any:
         """Return what `query` gives here, once this replica has applied every finished write.

@@ -73,8 +73,7 @@ class Store:
         """Return the stored records, after cutting off a torn last frame."""
         with self._explained("read"):
             if not self._path.exists():
-                self.rewrite([])
-                return []
+                return []  # a start that is then refused leaves the folder unclaimed
             data = self._path.read_bytes()
             frames = self._parse(memoryview(data))
             self._check_owner(*frames[0])
@@ -153,7 +152,9 @@ class Store:
 
     def append(self, records: list[Record]) -> None:
         """Add the records as one frame, and sync it."""
-        assert self._file is not None
+        if self._file is None:
+            self.rewrite(records)
+            return
         with self._explained("write to"):
             self._write(self._file, records)
             os.fdatasync(self._file.fileno())

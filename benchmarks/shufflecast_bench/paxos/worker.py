@@ -1,0 +1,70 @@
+"""The process on each host. It reads one JSON order a line, and prints one JSON answer."""
+
+from __future__ import annotations
+
+import gc
+import json
+import sys
+import time
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from shufflecast_bench.paxos import systems
+
+
+class Worker:
+    """This host's part of one cluster. Each public method is an order."""
+
+    _system: systems.System
+
+    def start(self, system: str, seat: dict[str, Any]) -> None:
+        """Become a server or the client of a new cluster."""
+        self._system = systems.start(system, systems.Seat(**seat))
+
+    def leads(self) -> bool:
+        """Whether this server is the leader."""
+        return self._system.leads()
+
+    def latencies(self, rounds: int) -> list[float]:
+        """The milliseconds that each of `rounds` writes takes, one at a time."""
+        marks = [time.perf_counter()]
+        for _ in range(rounds):
+            self._system.write()
+            marks.append(time.perf_counter())
+        return [(marks[i + 1] - marks[i]) * 1000 for i in range(rounds)]
+
+    def throughput(self, batch: int, seconds: float) -> float:
+        """Pipelined writes a second, over as many batches as begin within `seconds`."""
+        started, count = time.perf_counter(), 0
+        while not count or time.perf_counter() - started < seconds:
+            self._system.write_many(batch)
+            count += batch
+        return count / (time.perf_counter() - started)
+
+    def memory(self) -> int:
+        """This process's resident bytes."""
+        status = Path("/proc/self/status").read_text()
+        return int(status.split("VmRSS:")[1].split()[0]) * 1024
+
+    def stop(self) -> None:
+        """Leave the cluster."""
+        self._system.close()
+        del self._system
+        gc.collect()
+
+
+def main() -> None:
+    """Obey until the input ends."""
+    workers: dict[str, Worker] = defaultdict(Worker)
+    for line in sys.stdin:
+        cluster, order, arguments = json.loads(line)
+        try:
+            answer = {"value": getattr(workers[cluster], order)(*arguments)}
+        except Exception as error:
+            answer = {"error": repr(error)}
+        print(json.dumps(answer), flush=True)
+
+
+if __name__ == "__main__":
+    main()
