@@ -75,7 +75,7 @@ def train(
     corpus.unpersist(True)
     model = optimizer.getLDAModel(context._gateway.new_array(context._jvm.double, 0))
     pickled = packages.mllib.api.python.SerDe.dumps(model.topicsMatrix())
-    return samples, pickle.loads(pickled).toArray()
+    return samples, pickle.loads(pickled, encoding="bytes").toArray()
 
 
 def difference(topics: NDArray[np.float64], reference: NDArray[np.float64]) -> float:

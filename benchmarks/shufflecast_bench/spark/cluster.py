@@ -1,4 +1,4 @@
-"""A standalone Spark cluster in the lab: the master and driver on host 0, a worker on each other."""
+"""A standalone Spark cluster in the lab: master and driver on host 0, a worker on each other."""
 
 from __future__ import annotations
 

@@ -1,0 +1,77 @@
+"""A program of checks that need a driver's JVM but no executor. test_setup.py runs it."""
+
+import struct
+import zlib
+
+import pytest
+from py4j.protocol import Py4JJavaError
+from pyspark.sql import SparkSession
+
+from shufflecast_spark import enable, stats
+from tests.spark import jobs
+
+NO_WORKERS = "local-cluster[0,1,1024]"
+
+
+def check_own_plugins_and_jars_are_kept():
+    """The jar is in spark-defaults.conf, and the plugin is named after enable()."""
+    builder = enable(SparkSession.builder.master("local[1]")).config("spark.plugins", "OwnPlugin")
+    with builder.getOrCreate() as spark:
+        context = spark.sparkContext
+        assert context._jvm.System.getProperty("own.plugin") == "loaded"
+        jars = context._jsc.sc().listJars().mkString(" ")
+        assert "own.jar" in jars
+        assert "shufflecast-spark" in jars
+        assert stats(spark).reasons == ("a local master has no executors to send to",)
+        assert context.broadcast(jobs.payload(2 << 20)).value == jobs.payload(2 << 20)
+        assert builder.getOrCreate() is spark
+        check_refusals(context._jvm)
+        check_the_message_format(context._jvm)
+    assert stats(spark).reasons == ("the plugin is not running in this session",)
+
+
+def check_refusals(jvm):
+    options = jvm.shufflecast.spark.Options
+    for version in ("3.4.4", "3.50.0", "5.0.0"):
+        assert f"Spark {version} is unknown" in options.refuseVersion(version)
+    for switch in (
+        "network.crypto.enabled",
+        "authenticate.enableSaslEncryption",
+        "ssl.rpc.enabled",
+    ):
+        conf = jvm.org.apache.spark.SparkConf(False).set(f"spark.{switch}", "true")
+        assert switch in options.refuseMulticast(conf)
+    assert options.refuseMulticast(jvm.org.apache.spark.SparkConf(False)) is None
+
+
+def check_the_message_format(jvm):
+    def read(version, piece):
+        header = struct.pack(">iqqiiiq", version, 1, 7, 0, 1, len(piece), zlib.adler32(b"piece"))
+        return jvm.shufflecast.spark.Arrival(jvm.java.nio.ByteBuffer.wrap(header + piece))
+
+    read(1, b"piece")
+    with pytest.raises(Py4JJavaError, match="checksum"):
+        read(1, b"pieca")
+    with pytest.raises(Py4JJavaError, match="format 2, not 1"):
+        read(2, b"piece")
+
+
+def check_a_running_session_is_left_alone():
+    with SparkSession.builder.master("local[1]").config("spark.plugins", "").getOrCreate() as spark:
+        assert enable(SparkSession.builder).getOrCreate() is spark
+        assert stats(spark).reasons == ("the plugin is not running in this session",)
+
+
+def check_a_bad_setting_is_explained(name, value, words):
+    builder = SparkSession.builder.master(NO_WORKERS).config(f"spark.shufflecast.{name}", value)
+    with enable(builder).getOrCreate() as spark:
+        jobs.wait_for_reason(spark, words)
+        assert spark.sparkContext.broadcast("still works").value == "still works"
+
+
+if __name__ == "__main__":
+    check_own_plugins_and_jars_are_kept()
+    check_a_running_session_is_left_alone()
+    check_a_bad_setting_is_explained("python", "/no/python", "/no/python")
+    check_a_bad_setting_is_explained("threshold", "much", "spark.shufflecast.threshold")
+    check_a_bad_setting_is_explained("rate", "fast", "fast")

@@ -1,0 +1,294 @@
+"""The plugin on a standalone cluster, with each executor on a lab host of its own.
+
+Starting JVMs is most of the time, so the tests share one cluster, and those of a class share one
+application.
+"""
+
+import dataclasses
+import hashlib
+import os
+import random
+import shlex
+import signal
+import sys
+import time
+import zlib
+from pathlib import Path
+
+import psutil
+import pytest
+
+import shufflecast
+import shufflecast_spark
+from shufflecast_bench.errors import BenchmarkError
+from shufflecast_bench.lab import MULTICAST, Lab
+from tests.conftest import require, require_lab
+
+require("java", modules=["pyspark", "numpy"])
+
+from shufflecast_bench import lda  # noqa: E402
+from shufflecast_bench.spark.application import await_executors  # noqa: E402
+from shufflecast_bench.spark.cluster import Cluster  # noqa: E402
+from tests.spark import jobs  # noqa: E402
+
+ROOT = Path(__file__).parents[2]
+MIB = 1 << 20
+WORKERS = 3
+ROWS = 50_000
+HELPER, EXECUTOR = "shufflecast_spark.helper", "CoarseGrainedExecutorBackend"
+# The heaps are smaller than all that the tests broadcast, so that a leak would fill them.
+SMALL = {
+    "spark.driver.memory": "512m",
+    "spark.executor.memory": "512m",
+    "spark.sql.shuffle.partitions": str(WORKERS),
+}
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    require_lab()
+    with pytest.MonkeyPatch.context() as patch, Lab(WORKERS + 1, rate="1Gbit") as lab:
+        patch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
+        yield Cluster(lab, tmp_path_factory.mktemp("spark"))
+
+
+def processes(host, word=""):
+    """The processes on a lab host whose command line holds `word`."""
+    namespace = os.stat(host.namespace.path).st_ino
+    found = []
+    for process in psutil.process_iter():
+        try:
+            here = os.stat(f"/proc/{process.pid}/ns/net").st_ino == namespace
+            if here and any(word in argument for argument in process.cmdline()):
+                found.append(process)
+        except (OSError, psutil.Error):
+            continue
+    return found
+
+
+def eventually(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "the condition did not come true in time"
+        time.sleep(0.1)
+
+
+class Meter:
+    """What the plugin's counters and the driver's link have gained since it was made."""
+
+    def __init__(self, cluster, driver):
+        self._head, self._driver = cluster.head, driver
+        self._stats, self._link = driver.call(shufflecast_spark.stats), cluster.head.counters()
+
+    @property
+    def stats(self):
+        now = self._driver.call(shufflecast_spark.stats)
+        totals = dataclasses.asdict(self._stats)
+        del totals["reasons"], totals["executors"]
+        return dataclasses.replace(now, **{k: getattr(now, k) - v for k, v in totals.items()})
+
+    @property
+    def sent(self):
+        return (self._head.counters() - self._link).tx_bytes
+
+    def assert_multicast(self, size):
+        """At least `size` bytes left the driver once, and no executor used torrent."""
+        eventually(lambda: self.stats.multicast_bytes >= size)
+        assert self.stats.fallback_bytes == 0, self.stats
+        assert self.sent < 2 * self.stats.multicast_bytes + MIB
+
+    def assert_stops_early(self):
+        def is_quiet():
+            before = self.sent
+            time.sleep(0.5)
+            return self.sent - before < 50_000
+
+        eventually(is_quiet)
+        assert self.stats.fallback_bytes == 0
+        assert self.sent < 0.7 * self.stats.broadcast_bytes
+
+
+@pytest.fixture(scope="class")
+def driver(cluster):
+    with cluster.application(SMALL) as application:
+        yield application
+    for host in (cluster.head, *cluster.workers):
+        eventually(lambda host=host: not processes(host, HELPER))
+
+
+@pytest.fixture
+def meter(cluster, driver):
+    return Meter(cluster, driver)
+
+
+@pytest.fixture
+def slow_driver_link(cluster):
+    cluster.head.set_rate("8Mbit")
+    yield
+    cluster.head.set_rate("1Gbit")
+
+
+def joined_total():
+    return 3 * sum(zlib.crc32(hashlib.sha512(b"%d" % row).digest()) for row in range(ROWS))
+
+
+def corpus():
+    chance = random.Random(1)
+    words = [f"w{number}" for number in range(10_000)]
+    return lda.count_words([" ".join(chance.choices(words, k=150)) for _ in range(300)], 8192)
+
+
+class TestOneApplication:
+    """Healthy cases first. The faults at the end are not repaired, and each spoils other parts."""
+
+    def test_a_python_broadcast_crosses_the_drivers_link_once(self, driver, meter):
+        assert driver.call(jobs.broadcast_and_read, 20 * MIB)
+        meter.assert_multicast(20 * MIB)
+        assert meter.stats.delivered_bytes == WORKERS * meter.stats.broadcast_bytes
+        assert meter.stats.reasons == ()
+
+    def test_a_small_value_is_left_to_torrent(self, driver, meter):
+        assert driver.call(jobs.broadcast_and_read, 100_000)
+        assert meter.stats.broadcasts == meter.stats.multicast_bytes == 0
+
+    def test_an_adaptive_join_goes_by_multicast(self, driver, meter):
+        total, plan = driver.call(jobs.adaptive_join, ROWS)
+        assert total == joined_total()
+        final, initial = plan.split("Initial Plan")
+        assert "BroadcastHashJoin" in final
+        assert "BroadcastHashJoin" not in initial
+        meter.assert_multicast(ROWS * 64)
+
+    def test_lda_goes_by_multicast_and_finds_the_same_topics(self, cluster, driver, meter):
+        job = (corpus(), 20, WORKERS, ["multicast"] * 2)
+        _, topics = driver.call(lda.train, *job)
+        meter.assert_multicast(2 * 8192 * 20 * 7)
+        with cluster.application({"spark.master": "local[1]"}, plugin=False) as stock:
+            assert lda.difference(topics, stock.call(lda.train, *job)[1]) < lda.TOLERANCE
+
+    def test_a_value_is_read_again_after_unpersist(self, driver, meter):
+        assert driver.call(jobs.read_around_unpersist, 4 * MIB)
+        meter.assert_multicast(4 * MIB)
+
+    def test_a_destroyed_value_fails_as_on_stock_spark(self, driver):
+        with pytest.raises(BenchmarkError, match=r"Attempted to use Broadcast\(\d+\) after it was"):
+            driver.call(jobs.read_after_destroy, 2 * MIB)
+
+    def test_memory_stays_flat_over_hundreds_of_broadcasts(self, cluster, driver, meter):
+        hosts = (cluster.head, *cluster.workers)
+        helpers = [helper for host in hosts for helper in processes(host, HELPER)]
+        driver.call(jobs.iterate, 10, 3 * MIB)
+        stored = driver.call(jobs.stored_bytes)
+        before = [(helper.memory_info().rss, helper.num_fds()) for helper in helpers]
+        driver.call(jobs.iterate, 200, 3 * MIB)
+        assert meter.stats.fallback_bytes == 0
+        assert meter.stats.executors == WORKERS
+        eventually(lambda: driver.call(jobs.stored_bytes) < stored + 2 * MIB)
+        assert len(helpers) == len(hosts)
+        for helper, (memory, descriptors) in zip(helpers, before, strict=True):
+            assert helper.memory_info().rss < memory + 48 * MIB
+            assert helper.num_fds() <= descriptors + 4
+
+    @pytest.mark.usefixtures("slow_driver_link")
+    def test_cancelling_a_query_stops_its_transfer(self, driver, meter):
+        driver.call(jobs.start_query, 200_000)
+        eventually(lambda: meter.stats.broadcasts and meter.sent > MIB)
+        assert "cancelled" in driver.call(jobs.cancel_query)
+        meter.assert_stops_early()
+
+    @pytest.mark.usefixtures("slow_driver_link")
+    def test_a_broadcast_timeout_stops_the_querys_transfer(self, driver, meter):
+        for seconds in (4, 8, 12, 16):  # Until the large table is ready before the timeout.
+            with pytest.raises(BenchmarkError, match=f"not execute broadcast in {seconds} secs"):
+                driver.call(jobs.time_out_a_join, 200_000, seconds)
+            if meter.stats.broadcasts:
+                break
+        meter.assert_stops_early()
+
+    def test_the_secret_shows_nowhere(self, cluster, driver):
+        invitation, settings = driver.call(jobs.secret_and_settings)
+        token = invitation["token"]
+        with cluster.head.enter(), pytest.raises(shufflecast.AuthenticationError):
+            shufflecast.join(invitation["name"], controller=invitation["controller"], timeout=5)
+        assert len(token) >= 32
+        assert token not in settings
+        for host in (cluster.head, *cluster.workers):
+            for process in processes(host):
+                assert token not in str([process.cmdline(), process.environ()])
+        logs = [*cluster.folder.rglob("*.log"), *cluster.folder.rglob("std*")]
+        assert len(logs) > 2 * WORKERS
+        assert not [log for log in logs if token in log.read_text(errors="replace")]
+
+    def test_an_executor_is_killed_and_another_joins(self, cluster, driver, meter):
+        assert driver.call(jobs.broadcast_and_keep, 4 * MIB)
+        [helper] = processes(cluster.workers[0], HELPER)
+        processes(cluster.workers[0], EXECUTOR)[0].kill()
+        eventually(lambda: helper not in processes(cluster.workers[0], HELPER))
+        eventually(lambda: processes(cluster.workers[0], HELPER))
+        driver.call(await_executors, WORKERS)
+        assert driver.call(jobs.read_kept, 4 * MIB)
+        assert meter.stats.fallback_bytes == meter.stats.broadcast_bytes
+        # It was told at once, and did not find out by waiting.
+        assert [reason for reason in meter.stats.reasons if "joined after" in reason]
+        assert not [reason for reason in meter.stats.reasons if "nothing arrived" in reason]
+        afterwards = Meter(cluster, driver)
+        assert driver.call(jobs.broadcast_and_read, 4 * MIB)
+        afterwards.assert_multicast(4 * MIB)
+
+    def test_a_host_without_multicast_turns_to_torrent(self, cluster, driver, meter):
+        with cluster.workers[0].block_multicast():
+            assert driver.call(jobs.broadcast_and_read, 8 * MIB)
+            driver.call(jobs.wait_for_reason, "multicast does not reach")
+            afterwards = Meter(cluster, driver)
+            assert driver.call(jobs.broadcast_and_read, 4 * MIB)
+        assert afterwards.stats.fallback_bytes == afterwards.stats.broadcast_bytes
+
+    def test_a_dead_helper_leaves_its_executor_on_torrent(self, cluster, driver, meter):
+        processes(cluster.workers[1], HELPER)[0].kill()
+        assert driver.call(jobs.broadcast_and_read, 4 * MIB)
+        assert meter.stats.fallback_bytes >= 4 * MIB
+        assert meter.stats.delivered_bytes >= 4 * MIB
+
+    def test_a_frozen_or_dead_driver_helper_leaves_all_on_torrent(self, cluster, driver, meter):
+        [helper] = processes(cluster.head, HELPER)
+        helper.send_signal(signal.SIGSTOP)
+        assert driver.call(jobs.broadcast_and_read, 2 * MIB)
+        driver.call(jobs.wait_for_reason, "nothing arrived for 10 s")
+        assert driver.call(jobs.broadcast_and_read, 2 * MIB)
+        driver.call(jobs.wait_for_reason, "resting after a stall")
+        helper.kill()
+        driver.call(jobs.wait_for_reason, "the driver's helper failed")
+        for _ in range(2):
+            assert driver.call(jobs.broadcast_and_read, 2 * MIB)
+        assert meter.stats.fallback_bytes == WORKERS * meter.stats.broadcast_bytes
+        assert driver.log.read_text().count("the driver's helper failed") == 1
+
+    def test_encrypted_applications_stay_on_torrent(self, cluster, driver):
+        encrypted = {"spark.io.encryption.enabled": "true", "spark.cores.max": "1"}
+        driver.restart({**cluster.properties(), **SMALL, **encrypted}, executors=0, plugin=True)
+        assert driver.call(jobs.adaptive_join, ROWS)[0] == joined_total()
+        stats = driver.call(shufflecast_spark.stats)
+        assert stats.fallback_bytes == stats.broadcast_bytes > 0
+        assert stats.multicast_bytes == 0
+        [reason] = stats.reasons
+        assert "spark.io.encryption.enabled" in reason
+
+
+def test_spark_submit_needs_only_the_printed_options(cluster):
+    """A job that never mentions Shufflecast, with a controller of the site's own."""
+    environment = cluster.environment(cluster.head)
+    printed = cluster.head.run([sys.executable, "-m", "shufflecast_spark"], env=environment)
+    properties = {**cluster.properties(), **SMALL, "spark.cores.max": "2"}
+    del properties["spark.scheduler.minRegisteredResourcesRatio"]
+    submit = [f"{environment['SPARK_HOME']}/bin/spark-submit", *shlex.split(printed.stdout)]
+    submit += [word for pair in properties.items() for word in ("--conf", "=".join(pair))]
+    with cluster.head.enter():
+        controller = shufflecast.Controller(f"{cluster.head.address}:0", token="site-secret-token")
+    environment.update(SHUFFLECAST_CONTROLLER=controller.url, SHUFFLECAST_TOKEN="site-secret-token")
+    with controller, cluster.workers[0].rule(MULTICAST, action="") as multicast:
+        job = ROOT / "examples" / "spark_join.py"
+        done = cluster.head.run([*submit, job], env=environment, timeout=240)
+        assert multicast.packets > 2 * MIB / 1500
+    assert "600000 orders" in done.stdout
+    assert "site-secret-token" not in done.stdout + done.stderr
+    assert "Broadcasting by torrent" not in done.stderr
