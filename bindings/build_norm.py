@@ -10,7 +10,7 @@ from pathlib import Path
 from cffi import FFI
 
 SOURCES = Path("bindings/shufflecast_norm/csrc")
-ALWAYS = ("events.c", "pool.c", "tap.c")
+ALWAYS = ("events.c", "express.c", "pool.c", "stamp.c", "tap.c")
 LAYER = ("packet.c", "receive.c", "sockets.c", "transmit.c")
 WRAPPED = (
     "bind",

@@ -54,7 +54,7 @@ class Counters(NamedTuple):
 
 
 class Meter(NamedTuple):
-    """What was heard from one sender. `expected - packets` were lost.
+    """What was heard from one sender. `expected - packets` were lost, `scattered` singly.
 
     `arrival` is when the kernel received the newest packet, `sequence`, by this host's wall clock.
     """
@@ -64,6 +64,7 @@ class Meter(NamedTuple):
     expected: int = 0
     arrival: float = 0.0
     sequence: int = 0
+    scattered: int = 0
 
 
 class Layer:
@@ -74,14 +75,19 @@ class Layer:
         self._tap = tap
         self._meter = ffi.new("struct sc_meter *")
 
-    def restrict(self, nodes: Iterable[int], instance_id: int) -> None:
-        """From now on accept only data objects and feedback of these nodes and this instance id."""
+    def restrict(self, nodes: Iterable[int], key: bytes) -> None:
+        """From now on accept only data objects and feedback of these nodes, which share `key`.
+
+        Each header then carries a 12-byte stamp made with the 16-byte key. The payload of data
+        packets is not covered. Segments may have 256 to 9000 bytes, and blocks 16 or more of them.
+        With batching, an object that arrives without loss is then first reported when it is whole.
+        """
         allowed = sorted(set(nodes))
         for node in allowed:
             check_range("a node id", node, 1, MAX_NODE_ID)
-        check_range("instance_id", instance_id, 0, 65535)
+        check_range("the size of the key", len(key), 16, 16)
         with self._session._guard:
-            if not lib.sc_tap_restrict(self._tap, instance_id, allowed, len(allowed)):
+            if not lib.sc_tap_restrict(self._tap, key, allowed, len(allowed)):
                 raise MemoryError
 
     def meter(self, node: int) -> Meter:
@@ -90,7 +96,14 @@ class Layer:
             meter = self._meter
             if not lib.sc_tap_meter(self._tap, node, meter):
                 return Meter()
-            return Meter(meter.packets, meter.bytes, meter.expected, meter.arrival, meter.sequence)
+            return Meter(
+                meter.packets,
+                meter.bytes,
+                meter.expected,
+                meter.arrival,
+                meter.sequence,
+                meter.scattered,
+            )
 
     def sent_at(self, sequence: int) -> float:
         """When, by `time.monotonic`, the latest packet with this sequence number left, or 0."""

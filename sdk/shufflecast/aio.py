@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -70,9 +70,14 @@ class AsyncGroup:
         return self._group.stats()
 
     async def send(
-        self, data: Buffer, timeout: float | None = None, *, progress: Progress | None = None
+        self,
+        data: Buffer,
+        timeout: float | None = None,
+        *,
+        progress: Progress | None = None,
+        exclude: Iterable[int] = (),
     ) -> None:
-        call = self._group._send_call(data, timeout, progress)
+        call = self._group._send_call(data, exclude, timeout, progress)
         if not self._group._needs_turn(call):
             return await _run(call)
         turn = contextlib.ExitStack()

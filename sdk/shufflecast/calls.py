@@ -10,7 +10,7 @@ import numbers
 import os
 import pickle
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from concurrent.futures import TimeoutError as FutureTimeoutError
 from typing import TYPE_CHECKING, Generic, TypeVar
@@ -80,6 +80,12 @@ def byte_view(buffer: Buffer, *, writable: bool = False) -> memoryview:
         return view.cast("B") if view.c_contiguous else pickle.PickleBuffer(buffer).raw()
 
 
+def _member_id(value: object) -> int:
+    if not isinstance(value, numbers.Integral):
+        raise InvalidArgumentError(f"a member id is a whole number, not {value!r}")
+    return int(value)
+
+
 class Call(abc.ABC, Generic[_Request, _Result]):
     """A request to the engine. The waiter loops on `tick`, then takes `outcome` or `abandon`s."""
 
@@ -141,12 +147,18 @@ class Call(abc.ABC, Generic[_Request, _Result]):
 
 class SendCall(Call[Send, None]):
     def __init__(
-        self, engine: Engine, data: Buffer, deadline: Deadline, progress: Progress | None
+        self,
+        engine: Engine,
+        data: Buffer,
+        exclude: Iterable[int],
+        deadline: Deadline,
+        progress: Progress | None,
     ) -> None:
+        excluded = frozenset(map(_member_id, exclude))
         view = byte_view(data)
         self.size = len(view)
         grace = min(_STRAGGLER_GRACE, deadline.timeout / 4)
-        super().__init__(engine, Send(view, grace, (0, self.size)), deadline, progress)
+        super().__init__(engine, Send(view, grace, excluded, (0, self.size)), deadline, progress)
 
     def outcome(self) -> None:
         self.abandon()
@@ -179,8 +191,7 @@ class ReceiveCall(Call[Receive, Message]):
         deadline: Deadline,
         progress: Progress | None,
     ) -> None:
-        if sender is not None and not isinstance(sender, numbers.Integral):
-            raise InvalidArgumentError(f"sender must be a member id, not {sender!r}")
+        sender = None if sender is None else _member_id(sender)
         view = None if buffer is None else byte_view(buffer, writable=True)
         capacity = _PHYSICAL_MEMORY if view is None else len(view)
         super().__init__(engine, Receive(capacity, view, sender), deadline, progress)

@@ -59,7 +59,9 @@ class Datagrams:
         self._lock = threading.RLock()
         self._closed = False
         self._own = own
-        self._sockets = {own.fileno(): own}
+        self._shared = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        self._listening = False
+        self._sockets = {sock.fileno(): sock for sock in (own, self._shared)}
         self._poller = select.epoll()
         self._poller.register(own, select.EPOLLIN)
         own.setblocking(False)
@@ -177,23 +179,21 @@ class Datagrams:
         """Start to hear multicast. It takes one of the host's memberships, so it waits for need."""
         with self._lock:
             self._check_open()
-            if len(self._sockets) > 1:
+            if self._listening:
                 return
-            place = self._place
-            shared = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+            place, shared = self._place, self._shared
             try:
                 shared.setblocking(False)
                 shared.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
                 shared.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _SOCKET_BUFFER)
-                shared.bind((place.address, place.port + 1))
                 request = socket.inet_aton(place.address) + socket.inet_aton(
                     self._interface.address
                 )
                 shared.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
+                shared.bind((place.address, place.port + 1))
             except OSError as error:
-                shared.close()
                 raise NetworkError(f"cannot listen to {place.address}: {error}") from None
-            self._sockets[shared.fileno()] = shared
+            self._listening = True
             self._poller.register(shared, select.EPOLLIN)
 
     def _follow(self, roster: Roster) -> None:

@@ -9,7 +9,7 @@ import logging
 import os
 import socket
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import zmq
@@ -197,15 +197,21 @@ class Group:
         self._membership.wait_for(size, Deadline(timeout).as_timeout)
 
     def send(
-        self, data: Buffer, timeout: float | None = None, *, progress: Progress | None = None
+        self,
+        data: Buffer,
+        timeout: float | None = None,
+        *,
+        progress: Progress | None = None,
+        exclude: Iterable[int] = (),
     ) -> None:
         """Send a contiguous buffer, and return when every other member has confirmed it.
 
         Raises DeliveryError, after the others have it, if some did not. The buffer is not copied,
         so it must not change meanwhile. `progress(done, total)` runs in this thread ten times a
-        second, and an exception from it cancels the call.
+        second, and an exception from it cancels the call. Members whose ids are in `exclude` are
+        neither waited for nor reported, though they may overhear the message.
         """
-        call = self._send_call(data, timeout, progress)
+        call = self._send_call(data, exclude, timeout, progress)
         with self._turn(call):
             call.run()
 
@@ -266,10 +272,10 @@ class Group:
             raise GroupClosedError(f"group {self.name!r} is closed")
 
     def _send_call(
-        self, data: Buffer, timeout: float | None, progress: Progress | None
+        self, data: Buffer, exclude: Iterable[int], timeout: float | None, progress: Progress | None
     ) -> SendCall:
         self._check_open()
-        return SendCall(self._engine, data, Deadline(timeout), progress)
+        return SendCall(self._engine, data, exclude, Deadline(timeout), progress)
 
     def _receive_call(
         self,

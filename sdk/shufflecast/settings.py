@@ -38,7 +38,8 @@ def _quantity(value: object, units: Mapping[str, int], kind: str) -> float:
 
 def parse_rate(text: str | float) -> float:
     """Bits a second, from a number or text such as "900Mbit"."""
-    return _quantity(text, _RATE_UNITS, "a rate in bits a second, such as 900Mbit or 10Gbit")
+    units = {} if "Bps" in str(text) else _RATE_UNITS  # that would be bytes
+    return _quantity(text, units, "a rate in bits a second, such as 900Mbit or 10Gbit")
 
 
 def parse_size(text: str | int) -> int:

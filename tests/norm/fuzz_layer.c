@@ -1,5 +1,6 @@
 /* Feeds length-prefixed packets from standard input to the layer, built with sanitizers.
- * Each is checked in a block of its exact size, then batched out over loopback and read back. */
+ * Each is checked in a block of its exact size, then sent over loopback, both as it is and
+ * stamped in a batch, and read back. */
 #include <assert.h>
 #include <netinet/udp.h>
 #include <stdio.h>
@@ -9,6 +10,11 @@
 #include "layer.h"
 
 uint32_t NormCountCompletedObjects(const void *session) { return session != NULL; }
+
+void NormSetAllocationFunctions(const void *instance, char *(*allocate)(size_t),
+                                void (*release)(char *)) {
+    (void)instance, (void)allocate, (void)release;
+}
 
 ssize_t __real_recvmsg(int fd, struct msghdr *message, int flags) {
     return recvmsg(fd, message, flags);
@@ -20,8 +26,9 @@ int main(void) {
     const uint32_t nodes[] = {2, 7};
     struct sc_tap *tap = sc_tap_open(&port, true);
     sc_tap_limit(tap, 1 << 20);
+    sc_pool_allow(1 << 20);
     const struct sc_policy lenient = tap->policy;
-    assert(sc_tap_restrict(tap, 1, nodes, 2));
+    assert(sc_tap_restrict(tap, (const uint8_t *)"sixteen bytes...", nodes, 2));
 
     struct sockaddr_in self = {.sin_family = AF_INET, .sin_addr.s_addr = htonl(INADDR_LOOPBACK)};
     socklen_t self_size = sizeof self;
@@ -41,14 +48,16 @@ int main(void) {
         assert(valid || !sc_packet_valid(packet, size, &tap->policy));
         passed += valid;
         refused += !valid;
-        /* Now and then a run longer than a batch. */
-        for (int copies = passed % 64 ? 1 : 70; size >= 16 && copies > 0; copies--)
+        sendto(port.fd, packet, size, 0, (struct sockaddr *)&self, self_size);
+        /* Stamped, as from a member, and now and then in a run longer than a batch. */
+        for (int copies = passed % 512 ? 1 : 70; valid && copies > 0; copies--)
             sc_transmit(&port, packet, size, &self);
         free(packet);
         size_t length;
         for (const uint8_t *back; (back = sc_receive(&port, &length)); carried++)
             assert(sc_packet_valid(back, length, &tap->policy));
     }
+    sc_assembly_discard(&port.replay.assembly);
     sc_tap_close(tap);
     printf("%u %u %u\n", passed, refused, carried);
     return 0;

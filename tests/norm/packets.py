@@ -3,6 +3,10 @@
 import socket
 import struct
 
+from shufflecast_norm._norm import lib
+
+KEY = bytes(range(16))
+
 
 def _head(kind, words, node, sequence=0):
     return struct.pack("!BBHI", 0x10 | kind, words, sequence, node)
@@ -42,6 +46,29 @@ def nack(node, instance, sender):
 def ack(node, instance, sender):
     feedback = struct.pack("!BBHBBHHH", 3, 3, 1, 0, 9, 9, 9, 0)
     return _head(5, 9, node) + struct.pack("!IHBBQ", sender, instance, 1, 0, 0) + feedback
+
+
+def stamped(packet, counter=1, key=KEY):
+    header = 4 * packet[1]
+    head = bytes([packet[0], packet[1] + 3]) + packet[2:header] + struct.pack("!BBI", 1, 3, counter)
+    covered = head + (len(packet) + 12).to_bytes(6, "little")
+    covered += b"" if packet[0] & 0x0F == 2 else packet[header:]
+    tag = lib.sc_siphash(key, covered, len(covered)).to_bytes(8, "little")[:6]
+    return head + tag + packet[header:]
+
+
+def whole_object(node, object_id, size, segment=300, block=16):
+    """Its info and its segments in order, for sizes at which all blocks have one length."""
+    layout = coding(size, segment, block)
+    packets = [info(node, 1, b"name", size, object_id)]
+    packets[0] = packets[0][:16] + layout + packets[0][28:]
+    for index, start in enumerate(range(0, size, segment)):
+        symbol = index // block << 8 | index % block
+        payload = bytes([index % 256]) * min(segment, size - start)
+        packets.append(
+            data(node, 1, payload, object_id=object_id, extension=layout, flags=4, symbol=symbol)
+        )
+    return packets
 
 
 def samples(node, instance, other):

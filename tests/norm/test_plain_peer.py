@@ -34,8 +34,11 @@ def plain(tmp_path_factory):
     return start
 
 
-def test_a_plain_receiver_reads_the_batched_sender(plain, open_session, tmp_path):
+@pytest.mark.parametrize("stamped", [False, True])
+def test_a_plain_receiver_reads_the_batched_sender(plain, open_session, tmp_path, stamped):
     sender = open_session(1)
+    if stamped:
+        sender.layer.restrict([1], bytes(16))
     with plain("recv", tmp_path / "out") as process:
         sender.start_sender(rate=100e6)
         sender.send_data(DATA)

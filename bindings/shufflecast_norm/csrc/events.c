@@ -15,7 +15,11 @@ bool sc_next_event(const void *instance, uint64_t wanted, struct sc_event *event
         event->object_type = NormObjectGetType(norm->object);
         event->size = NormObjectGetSize(norm->object);
         event->info_size = NormObjectGetInfo(norm->object, event->info, sizeof event->info);
-        if (norm->type == RX_OBJECT_COMPLETED && event->object_type == OBJECT_DATA)
+        bool received = norm->sender && event->object_type == OBJECT_DATA;
+        const char *data = received ? NormDataAccessData(norm->object) : NULL;
+        /* libnorm takes an object that came by express.c for a single byte. */
+        if (data) event->size = (int64_t)sc_pool_size(data);
+        if (data && norm->type == RX_OBJECT_COMPLETED)
             event->data = NormDataDetachData(norm->object);
     }
     return true;

@@ -2,7 +2,8 @@
  *
  * libnorm makes one system call a packet. It is linked in statically with -Wl,--wrap, so that
  * sockets.c stands in for those calls: transmit.c gathers datagrams for UDP_SEGMENT, and receive.c
- * takes UDP_GRO batches apart, has packet.c check each datagram and meters it in tap.c.
+ * takes UDP_GRO batches apart, has packet.c and stamp.c check each datagram, meters it in tap.c
+ * and offers it to express.c.
  *
  * A tap's mutex guards the tap and its ports. It is taken after libnorm's lock, never before. */
 #ifndef SC_LAYER_H
@@ -18,14 +19,20 @@
 
 #include "norm_api.h"
 
+#include "express.h"
 #include "layer_api.h"
 #include "packet.h"
+#include "stamp.h"
 
-enum { SC_BATCH_BYTES = 65000, SC_BATCH_PACKETS = 63, SC_DATAGRAM_BYTES = 65536 };
+/* A batch's size counts each packet's Ethernet, IP and UDP headers, as traffic shapers do. They
+ * take a batch apart if it is over their burst, which is often 64 KiB. */
+enum { SC_BATCH_BYTES = 65500, SC_BATCH_PACKETS = 63, SC_FRAMING = 42, SC_DATAGRAM_BYTES = 65536 };
 
 struct sc_source {
     uint32_t node;
+    struct sc_freshness freshness;
     struct sc_meter meter;
+    struct sc_express express;
 };
 
 struct sc_tap {
@@ -35,6 +42,8 @@ struct sc_tap {
     bool batching;
     double gather; /* the shortest sleep between two runs of data packets, in seconds */
     struct sc_policy policy;
+    uint8_t key[SC_KEY_SIZE];
+    struct sc_freshness own;
     struct sc_source *sources; /* sorted by node */
     size_t source_count;
     struct sc_counters counters;
@@ -58,6 +67,9 @@ struct sc_inbox {
     struct in_pktinfo destination;
     size_t start, end, segment;
     double arrival;
+    size_t capacity;      /* of the socket's buffer, or 0 if not yet asked */
+    double nap;           /* how long reading may be put off, in seconds */
+    unsigned reads;       /* since libnorm was last told that there is nothing more */
     unsigned unannounced; /* packets read since the last look for completed objects */
     uint8_t bytes[SC_DATAGRAM_BYTES];
 };
@@ -68,9 +80,11 @@ struct sc_port {
     struct sc_tap *tap;
     int poller; /* the epoll descriptor that watches it, or -1 */
     struct epoll_event interest;
+    bool muted; /* the poller ignores input, against libnorm's interest */
     struct sc_port *next; /* of the same poller */
     struct sc_outbox out;
     struct sc_inbox in;
+    struct sc_replay replay;
 };
 
 extern _Thread_local struct sc_tap *sc_adopting;
@@ -86,6 +100,11 @@ bool sc_flush(struct sc_port *port);
 
 /* The next datagram that passes the checks, valid until the next call, or NULL. */
 const uint8_t *sc_receive(struct sc_port *port, size_t *size);
+
+char *sc_pool_allocate(size_t size);
+size_t sc_pool_size(const char *data);
+/* libnorm's next allocation on this thread gets `data`. One that it did not take is released. */
+void sc_pool_hand_over(char *data);
 
 ssize_t __real_recvmsg(int fd, struct msghdr *message, int flags);
 

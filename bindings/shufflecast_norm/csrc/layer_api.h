@@ -21,16 +21,19 @@ struct sc_meter {
     uint64_t expected; /* how far its sequence numbers have advanced */
     double arrival;    /* when the kernel received packet `sequence` */
     uint16_t sequence;
+    uint64_t scattered; /* losses of a single packet after a few that came */
+    uint32_t run;       /* packets since the last loss */
 };
 
 bool sc_layer_linked(void);
+uint64_t sc_siphash(const uint8_t *key, const uint8_t *data, size_t size);
 struct sc_tap *sc_tap_open(const void *session, bool batching);
 void sc_tap_close(struct sc_tap *tap);
 /* Sockets that this thread binds from now on belong to `tap`; NULL ends that. */
 void sc_tap_adopt(struct sc_tap *tap);
 int sc_tap_doorbell(const struct sc_tap *tap);
 void sc_tap_limit(struct sc_tap *tap, uint64_t max_data_size);
-bool sc_tap_restrict(struct sc_tap *tap, uint16_t instance_id, const uint32_t *nodes, size_t count);
+bool sc_tap_restrict(struct sc_tap *tap, const uint8_t *key, const uint32_t *nodes, size_t count);
 void sc_tap_pace(struct sc_tap *tap, double gather);
 bool sc_tap_meter(struct sc_tap *tap, uint32_t node, struct sc_meter *meter);
 double sc_tap_sent_at(struct sc_tap *tap, uint16_t sequence);

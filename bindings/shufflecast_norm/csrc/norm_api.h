@@ -69,6 +69,7 @@ void NormObjectCancel(const void *object);
 void NormObjectRetain(const void *object);
 void NormObjectRelease(const void *object);
 bool NormFileGetName(const void *file, char *path, unsigned int capacity);
+const char *NormDataAccessData(const void *object);
 char *NormDataDetachData(const void *object);
 
 uint32_t NormNodeGetId(const void *node);

@@ -2,14 +2,13 @@
  * divides by a segment size of zero and allocates whatever size is announced. */
 #include "packet.h"
 
-enum { FLUSH = 1, EOT, SQUELCH, CC, REPAIR_ADV, ACK_REQ, APPLICATION };
 enum { FLAG_FILE = 0x10, FLAG_STREAM = 0x20 };
 enum { EXT_CC_FEEDBACK = 3, EXT_FTI = 64, EXT_FIXED_SIZE = 128 };
 enum { FEC_RS16 = 2, FEC_RS8 = 5, FEC_SMALL_BLOCK = 129 };
-enum { FORM_ITEMS = 1, FORM_RANGES, FORM_ERASURES, ACK_CC = 1, STREAM_HEADER = 8 };
+enum { FORM_ITEMS = 1, FORM_RANGES, FORM_ERASURES, STREAM_HEADER = 8 };
 
 /* The bounds of a restricted session. */
-enum { MIN_SEGMENT = 256, MAX_SEGMENT = 9000, MIN_BLOCK = 16, MAX_PARITY = 64, MAX_BLOCKS = 4096 };
+enum { MIN_SEGMENT = 256, MIN_BLOCK = 16, MAX_PARITY = 64 };
 
 static size_t payload_id_size(uint8_t fec, const struct sc_policy *policy) {
     if (fec == FEC_RS8) return 4;
@@ -21,13 +20,13 @@ static size_t payload_id_size(uint8_t fec, const struct sc_policy *policy) {
 static size_t command_base(const uint8_t *packet, const struct sc_policy *policy) {
     size_t id = payload_id_size(packet[13], policy);
     switch (packet[12]) {
-    case FLUSH:
-    case SQUELCH: return id ? 16 + id : 0;
-    case CC: return 24;
-    case EOT:
-    case REPAIR_ADV:
-    case ACK_REQ:
-    case APPLICATION: return policy->restricted ? 0 : 16;
+    case SC_FLUSH:
+    case SC_SQUELCH: return id ? 16 + id : 0;
+    case SC_CC: return 24;
+    case SC_EOT:
+    case SC_REPAIR_ADV:
+    case SC_ACK_REQ:
+    case SC_APPLICATION: return policy->restricted ? 0 : 16;
     default: return 0;
     }
 }
@@ -38,8 +37,8 @@ static size_t header_base(const uint8_t *packet, const struct sc_policy *policy)
     case SC_INFO: return id ? 16 : 0;
     case SC_DATA: return id ? 16 + id : 0;
     case SC_CMD: return command_base(packet, policy);
-    case SC_NACK: return 24;
-    case SC_ACK: return policy->restricted && packet[14] != ACK_CC ? 0 : 24;
+    case SC_NACK:
+    case SC_ACK: return 24;
     default: return 0;
     }
 }
@@ -59,8 +58,8 @@ static bool coding_valid(const uint8_t *packet, size_t payload, const uint8_t *f
     if (payload > segment + (flags & FLAG_STREAM ? STREAM_HEADER : 0)) return false;
     if (!(flags & FLAG_FILE) && object > policy->max_data_size) return false;
     if (!policy->restricted) return true;
-    return object > 0 && segment >= MIN_SEGMENT && segment <= MAX_SEGMENT && block >= MIN_BLOCK &&
-           parity <= MAX_PARITY;
+    return object > 0 && segment >= MIN_SEGMENT && segment <= SC_MAX_SEGMENT &&
+           block >= MIN_BLOCK && parity <= MAX_PARITY;
 }
 
 static bool extensions_valid(const uint8_t *packet, size_t size, size_t base,
@@ -90,7 +89,6 @@ static bool requests_valid(const uint8_t *at, const uint8_t *end, const struct s
         for (const uint8_t *last = at + length; at < last;) {
             size_t id = payload_id_size(at[0], policy);
             if (id == 0 || 4 + id > (size_t)(last - at)) return false;
-            if (policy->restricted && sc_read32(at + 4) >> 8 >= MAX_BLOCKS) return false;
             at += 4 + id;
         }
     }
@@ -101,11 +99,9 @@ bool sc_packet_valid(const uint8_t *packet, size_t size, const struct sc_policy 
     if (size < 16 || packet[0] >> 4 != 1) return false;
     size_t base = header_base(packet, policy), header = sc_packet_header(packet);
     if (base == 0 || header < base || header > size) return false;
-    size_t instance_at = sc_packet_from_sender(packet) ? 8 : 12;
-    if (policy->restricted && sc_read16(packet + instance_at) != policy->instance_id) return false;
     if (!extensions_valid(packet, size, base, policy)) return false;
     int type = sc_packet_type(packet);
-    if (type == SC_NACK || (type == SC_CMD && packet[12] == REPAIR_ADV))
+    if (type == SC_NACK || (type == SC_CMD && packet[12] == SC_REPAIR_ADV))
         return requests_valid(packet + header, packet + size, policy);
     return true;
 }

@@ -7,12 +7,13 @@
 #include <stdint.h>
 
 enum { SC_INFO = 1, SC_DATA, SC_CMD, SC_NACK, SC_ACK };
+enum { SC_FLUSH = 1, SC_EOT, SC_SQUELCH, SC_CC, SC_REPAIR_ADV, SC_ACK_REQ, SC_APPLICATION };
+enum { SC_MAX_SEGMENT = 9000 }; /* in a restricted session */
 
 struct sc_policy {
     uint64_t max_data_size;
-    /* Data objects of one sender instance only, with modest coding parameters. */
+    /* Data objects only, with modest coding parameters. */
     bool restricted;
-    uint16_t instance_id;
 };
 
 bool sc_packet_valid(const uint8_t *packet, size_t size, const struct sc_policy *policy);

@@ -8,7 +8,7 @@
 
 enum {
     ANNOUNCE_EVERY = 32, /* packets; a batch or so */
-    MAX_REJECTS = 1024,  /* in one call, so that a flood cannot hold libnorm's lock */
+    READS_A_TURN = 32,   /* then libnorm lets go of its lock, however much more is waiting */
 };
 
 /* libnorm's own descriptor becomes readable for every few packets of an object. The doorbell lets
@@ -51,44 +51,77 @@ static bool refill(struct sc_port *port) {
     if (size < 0) return false;
     in->start = 0;
     in->end = in->segment = (size_t)size;
-    in->arrival = 0;
+    in->arrival = in->nap = 0;
     read_control(in, &message);
+    if (in->capacity == 0 && in->end > in->segment) {
+        int capacity = 0;
+        getsockopt(port->fd, SOL_SOCKET, SO_RCVBUF, &capacity, &(socklen_t){sizeof capacity});
+        in->capacity = (size_t)capacity;
+    }
     if (in->arrival == 0) in->arrival = sc_clock(CLOCK_REALTIME);
     return true;
 }
 
-static bool admit(struct sc_port *port, const uint8_t *packet, size_t size) {
+/* Checks and counts a packet. The caller holds the tap's mutex. */
+static enum sc_verdict judge(struct sc_port *port, uint8_t *packet, size_t size) {
     struct sc_tap *tap = port->tap;
-    pthread_mutex_lock(&tap->lock);
-    bool admitted = sc_packet_valid(packet, size, &tap->policy);
-    if (admitted && tap->policy.restricted) {
-        struct sc_source *source = sc_tap_source(tap, sc_packet_node(packet));
-        admitted = source != NULL;
-        if (source && sc_packet_from_sender(packet))
-            sc_meter_count(&source->meter, sc_packet_sequence(packet), size, port->in.arrival);
+    struct sc_inbox *in = &port->in;
+    bool valid = sc_packet_valid(packet, size, &tap->policy);
+    struct sc_source *source = valid ? sc_tap_source(tap, sc_packet_node(packet)) : NULL;
+    if (tap->policy.restricted)
+        valid = source && sc_stamp_valid(packet, size, tap->key, &source->freshness);
+    if (!valid) {
+        tap->counters.rejected_packets++;
+        return SC_TAKEN;
     }
-    if (packet == port->in.bytes) tap->counters.receive_calls++;
-    if (admitted) tap->counters.received_packets++;
-    else tap->counters.rejected_packets++;
-    pthread_mutex_unlock(&tap->lock);
-    return admitted;
+    enum sc_verdict verdict = SC_PASS;
+    if (source && sc_packet_from_sender(packet)) {
+        if (tap->batching)
+            verdict = sc_express_offer(&source->express, &port->replay, packet, size, in->arrival);
+        if (verdict == SC_LATER) return verdict;
+        if (in->start + size == in->end)
+            in->nap = sc_express_time_for(&source->express, in->capacity / 8, in->arrival);
+        sc_meter_count(&source->meter, sc_packet_sequence(packet), size, in->arrival);
+    }
+    tap->counters.received_packets++;
+    return verdict;
+}
+
+/* Goes through the batch until libnorm has something to see: a packet of it, or a replay. */
+static const uint8_t *scan(struct sc_port *port, size_t *size, bool fresh) {
+    struct sc_inbox *in = &port->in;
+    const uint8_t *passed = NULL;
+    pthread_mutex_lock(&port->tap->lock);
+    port->tap->counters.receive_calls += fresh;
+    do {
+        uint8_t *packet = in->bytes + in->start;
+        *size = in->end - in->start < in->segment ? in->end - in->start : in->segment;
+        enum sc_verdict verdict = judge(port, packet, *size);
+        if (verdict != SC_LATER) in->start += *size;
+        if (verdict == SC_PASS) passed = packet;
+    } while (!passed && port->replay.stage == SC_REPLAY_OVER && in->start < in->end);
+    pthread_mutex_unlock(&port->tap->lock);
+    return passed;
 }
 
 const uint8_t *sc_receive(struct sc_port *port, size_t *size) {
     struct sc_inbox *in = &port->in;
-    for (int rejects = 0; rejects < MAX_REJECTS; rejects++) {
-        if (in->start == in->end) {
-            if (in->unannounced >= ANNOUNCE_EVERY) announce(port);
-            if (!refill(port)) break;
+    sc_pool_hand_over(NULL);
+    while (in->reads < READS_A_TURN) {
+        const uint8_t *packet = sc_replay_next(&port->replay, size);
+        if (!packet) {
+            bool fresh = in->start == in->end;
+            if (fresh && in->unannounced >= ANNOUNCE_EVERY) announce(port);
+            if (fresh && !refill(port)) break;
+            in->reads += fresh;
+            packet = scan(port, size, fresh);
         }
-        const uint8_t *packet = in->bytes + in->start;
-        *size = in->end - in->start < in->segment ? in->end - in->start : in->segment;
-        in->start += *size;
-        if (admit(port, packet, *size)) {
+        if (packet) {
             in->unannounced++;
             return packet;
         }
     }
+    in->reads = 0;
     if (in->unannounced) announce(port);
     return NULL;
 }

@@ -23,6 +23,8 @@ int __real_timerfd_settime(int fd, int flags, const struct itimerspec *value,
 /* The kernel's default ceiling (fs.nr_open). Only the pages in use take memory. */
 enum { MAX_DESCRIPTORS = 1 << 20 };
 
+static const double LONGEST_NAP = 0.004;
+
 static struct sc_port *_Atomic ports[MAX_DESCRIPTORS];
 static struct sc_port *watched[MAX_DESCRIPTORS]; /* by epoll descriptor */
 static pthread_rwlock_t watching = PTHREAD_RWLOCK_INITIALIZER;
@@ -78,6 +80,7 @@ static void watch(struct sc_port *port, int poller, const struct epoll_event *in
     port->poller = poller;
     if (poller >= 0) {
         port->interest = *interest;
+        port->muted = false;
         port->next = watched[poller];
         watched[poller] = port;
     }
@@ -100,6 +103,7 @@ int __wrap_close(int fd) {
         pthread_mutex_lock(&port->tap->lock);
         sc_flush(port);
         pthread_mutex_unlock(&port->tap->lock);
+        sc_assembly_discard(&port->replay.assembly);
         free(port);
     }
     return __real_close(fd);
@@ -178,13 +182,28 @@ static void discard_errors(const struct sc_port *port) {
 
 static bool holds_input(const struct sc_port *port) {
     return port->interest.events & EPOLLIN &&
-           (port->in.start < port->in.end || port->in.unannounced);
+           (port->in.start < port->in.end || port->in.unannounced ||
+            port->replay.stage != SC_REPLAY_OVER);
+}
+
+/* Midway through a large object a wake-up for each batch gains nothing, and costs as much as the
+ * batch. So the thread naps, as with a network card's interrupt moderation. */
+static int moderate(struct sc_port *port, int timeout) {
+    int nap = port->in.nap < LONGEST_NAP ? (int)(port->in.nap * 1000) : (int)(LONGEST_NAP * 1000);
+    port->in.nap = 0;
+    if ((nap > 0) != port->muted) {
+        struct epoll_event interest = port->interest;
+        if (nap > 0) interest.events &= ~(uint32_t)EPOLLIN;
+        if (__real_epoll_ctl(port->poller, EPOLL_CTL_MOD, port->fd, &interest) == 0)
+            port->muted = nap > 0;
+    }
+    return port->muted && (timeout < 0 || timeout > nap) ? nap : timeout;
 }
 
 /* Sends what must not wait, and returns how long the thread may sleep. */
 static int before_sleep(struct sc_port *port, int timeout, bool *refused) {
     struct sc_outbox *out = &port->out;
-    if (holds_input(port)) timeout = 0;
+    timeout = holds_input(port) ? 0 : moderate(port, timeout);
     pthread_mutex_lock(&port->tap->lock);
     if (timeout != 0 && out->count) {
         /* A young batch waits for the packets that are one short sleep away. */
@@ -206,7 +225,7 @@ static int after_sleep(const struct sc_port *port, struct epoll_event *events, i
         events[i].events = (events[i].events & ~(uint32_t)EPOLLERR) | EPOLLIN;
     }
     /* libnorm stops after 100 packets and counts on the kernel to say that there are more. */
-    if (holds_input(port) && i < capacity) {
+    if ((holds_input(port) || port->muted) && i < capacity) {
         if (i == count) events[count++] = (struct epoll_event){.data = port->interest.data};
         events[i].events |= EPOLLIN;
     }

@@ -1,5 +1,6 @@
 /* A session's settings, counters and meters, as Python sees them. */
 #include <stdlib.h>
+#include <string.h>
 #include <sys/eventfd.h>
 #include <time.h>
 #include <unistd.h>
@@ -7,7 +8,7 @@
 #include "layer.h"
 
 /* A packet further behind than this is not late: the numbers wrapped while we heard nothing. */
-enum { MAX_REORDERING = 2048 };
+enum { MAX_REORDERING = 4096 };
 
 _Thread_local struct sc_tap *sc_adopting;
 
@@ -34,10 +35,16 @@ struct sc_tap *sc_tap_open(const void *session, bool batching) {
     return tap;
 }
 
+static void free_sources(struct sc_tap *tap) {
+    for (size_t i = 0; i < tap->source_count; i++)
+        sc_assembly_discard(&tap->sources[i].express.assembly);
+    free(tap->sources);
+}
+
 void sc_tap_close(struct sc_tap *tap) {
     close(tap->doorbell);
     pthread_mutex_destroy(&tap->lock);
-    free(tap->sources);
+    free_sources(tap);
     free(tap);
 }
 
@@ -62,21 +69,21 @@ struct sc_source *sc_tap_source(struct sc_tap *tap, uint32_t node) {
     return NULL;
 }
 
-/* `nodes` is sorted. Those that were allowed before keep their meters. */
-bool sc_tap_restrict(struct sc_tap *tap, uint16_t instance_id, const uint32_t *nodes,
-                     size_t count) {
+/* `nodes` is sorted. Those that were allowed before keep their state. */
+bool sc_tap_restrict(struct sc_tap *tap, const uint8_t *key, const uint32_t *nodes, size_t count) {
     struct sc_source *sources = calloc(count + 1, sizeof *sources);
     if (!sources) return false;
     pthread_mutex_lock(&tap->lock);
     for (size_t i = 0; i < count; i++) {
-        const struct sc_source *known = sc_tap_source(tap, nodes[i]);
+        struct sc_source *known = sc_tap_source(tap, nodes[i]);
         sources[i] = known ? *known : (struct sc_source){.node = nodes[i]};
+        if (known) known->express.assembly.data = NULL;
     }
-    free(tap->sources);
+    free_sources(tap);
     tap->sources = sources;
     tap->source_count = count;
     tap->policy.restricted = true;
-    tap->policy.instance_id = instance_id;
+    memcpy(tap->key, key, SC_KEY_SIZE);
     pthread_mutex_unlock(&tap->lock);
     return true;
 }
@@ -93,6 +100,8 @@ void sc_meter_count(struct sc_meter *meter, uint16_t sequence, size_t size, doub
     meter->packets++;
     meter->bytes += size;
     if (advance <= 0) return;
+    if (advance == 2 && meter->run >= 2) meter->scattered++;
+    meter->run = advance == 1 ? meter->run + 1 : 1;
     meter->expected += (uint64_t)advance;
     meter->sequence = sequence;
     meter->arrival = arrival;

@@ -90,16 +90,21 @@ static bool fits(const struct sc_outbox *out, size_t size, const struct sockaddr
 bool sc_transmit(struct sc_port *port, const void *packet, size_t size,
                  const struct sockaddr_in *destination) {
     struct sc_outbox *out = &port->out;
+    struct sc_tap *tap = port->tap;
+    if (tap->policy.restricted) size += SC_STAMP_SIZE;
     if (out->count && !fits(out, size, destination) && !sc_flush(port)) return false;
     if (out->count == 0) {
         out->destination = *destination;
         out->segment = size;
         out->opened_at = sc_clock(CLOCK_MONOTONIC);
     }
-    memcpy(out->bytes + out->end, packet, size);
+    if (tap->policy.restricted)
+        sc_stamp(out->bytes + out->end, packet, size - SC_STAMP_SIZE, tap->key, &tap->own);
+    else memcpy(out->bytes + out->end, packet, size);
     out->end += size;
     out->count++;
-    bool full = out->count == SC_BATCH_PACKETS || out->end + size > SC_BATCH_BYTES;
+    bool full =
+        out->count == SC_BATCH_PACKETS || (out->count + 1) * (size + SC_FRAMING) > SC_BATCH_BYTES;
     /* Only data comes in runs. Whatever else there is ends the batch, and does not wait. */
     if (full || size < out->segment || !out->gso || sc_packet_type(packet) != SC_DATA)
         sc_flush(port);

@@ -101,7 +101,7 @@ class Engine:
             elif isinstance(call, Send):
                 self._outbox.withdraw(call, self._now)
             else:
-                self._inbox.withdraw(call)
+                self._inbox.withdraw(call, self._now)
 
         self._enqueue(end, future)
 

@@ -126,8 +126,9 @@ class Inbox:
     def post(self, call: Receive) -> None:
         self._calls.append(call)
 
-    def withdraw(self, call: Receive) -> None:
-        """End a call without a message. What it had claimed moves out of its buffer."""
+    def withdraw(self, call: Receive, now: float) -> None:
+        """End a call, with a message only if one is whole. What it claimed leaves its buffer."""
+        self._settle(now)
         if call in self._calls:
             self._release(call)
             self._finish(call)

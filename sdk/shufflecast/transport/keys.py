@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import hmac
 import os
-from typing import TYPE_CHECKING
 
 from blake3 import blake3
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-if TYPE_CHECKING:
-    from cryptography.hazmat.primitives.ciphers.aead import AESGCM
-
-PROOF_SIZE = 16
+PROOF_SIZE = 28
 CIPHER_OVERHEAD = 16
 
-# Each payload is encrypted under a key of its own, so the nonce can be constant.
+_SALT_SIZE = PROOF_SIZE - CIPHER_OVERHEAD
+_LONG = 2**14
+# Each payload has a key of its own, so the nonce can be constant.
 _NONCE = bytes(12)
 
 
@@ -24,43 +24,46 @@ def derive(key: bytes, purpose: str) -> bytes:
 
 
 class Seal:
-    """Proves that a member wrote a header and its payload.
+    """Proves that a member wrote a header, which has a fixed size, and its payload.
 
-    The proof is a keyed BLAKE3 tag. With encryption it is the random salt from which the payload's
-    AES-256-GCM key is derived, and the tag ends the ciphertext. Headers have a fixed size.
+    A short payload's proof is its keyed BLAKE3 tag. A long one's is a random salt and an
+    AES-256-GCM tag, which is quicker there, under a key derived from the salt and the header.
+    An encrypted one's is all salt, and the GCM tag ends the ciphertext.
     """
 
     def __init__(self, key: bytes, purpose: str) -> None:
         self._tag_key = derive(key, f"{purpose} authentication")
-        self._cipher_key = derive(key, f"{purpose} encryption")
+        self._cipher_key = derive(key, f"{purpose} cipher")
 
     def close(
         self, header: bytes, payload: bytes | memoryview, *, encrypt: bool
     ) -> tuple[bytes, bytes | memoryview]:
         """The proof, and the payload as it travels."""
-        if not encrypt:
-            return self._tag(header, payload), payload
-        salt = os.urandom(PROOF_SIZE)
-        return salt, self._cipher(salt).encrypt(_NONCE, payload, header)
+        if encrypt:
+            salt = os.urandom(PROOF_SIZE)
+            return salt, self._cipher(header, salt).encrypt(_NONCE, payload, None)
+        if len(payload) < _LONG:
+            return self._short_tag(header, payload), payload
+        salt = os.urandom(_SALT_SIZE)
+        return salt + self._cipher(header, salt).encrypt(_NONCE, b"", payload), payload
 
     def open(
         self, header: bytes, proof: bytes, payload: memoryview, *, encrypted: bool
     ) -> memoryview | None:
         """The payload as it was written, or None if anything was changed or forged."""
-        if not encrypted:
-            return payload if hmac.compare_digest(proof, self._tag(header, payload)) else None
-        from cryptography.exceptions import InvalidTag
-
         try:
-            return memoryview(self._cipher(proof).decrypt(_NONCE, payload, header))
+            if encrypted:
+                return memoryview(self._cipher(header, proof).decrypt(_NONCE, payload, None))
+            if len(payload) < _LONG:
+                genuine = hmac.compare_digest(proof, self._short_tag(header, payload))
+                return payload if genuine else None
+            self._cipher(header, proof[:_SALT_SIZE]).decrypt(_NONCE, proof[_SALT_SIZE:], payload)
         except InvalidTag:
             return None
+        return payload
 
-    def _tag(self, header: bytes, payload: bytes | memoryview) -> bytes:
-        return blake3(header, key=self._tag_key).update(payload).digest(PROOF_SIZE)
+    def _short_tag(self, header: bytes, payload: bytes | memoryview) -> bytes:
+        return blake3(header + payload, key=self._tag_key).digest(PROOF_SIZE)
 
-    def _cipher(self, salt: bytes) -> AESGCM:
-        # Imported late: it loads OpenSSL, and most groups never encrypt.
-        from cryptography.hazmat.primitives.ciphers.aead import AESGCM
-
-        return AESGCM(blake3(salt, key=self._cipher_key).digest())
+    def _cipher(self, header: bytes, salt: bytes) -> AESGCM:
+        return AESGCM(blake3(header + salt, key=self._cipher_key).digest())

@@ -14,8 +14,8 @@ from ..settings import Settings
 from . import wire
 from .keys import CIPHER_OVERHEAD, PROOF_SIZE, Seal, derive
 
-_PACKET_OVERHEAD = 20 + 8 + 32  # IP, UDP and NORM_DATA with its coding extension
-_SMALLEST_MTU, _LARGEST_MTU = 316, 9000
+_PACKET_OVERHEAD = 20 + 8 + 44  # IP, UDP and NORM_DATA with its coding extension and stamp
+_SMALLEST_MTU, _LARGEST_MTU = 328, 9000
 TTL = 16
 _TFMCC_FLOOR = 10e6
 _SEND_BUFFER_TIME = 0.002
@@ -43,7 +43,7 @@ class Multicast:
         self._mtu = interface.mtu
         self._settings = settings
         self._seal = Seal(place.key, "chunk")
-        self._instance_id = int.from_bytes(derive(place.key, "instance")[:2], "big")
+        self._stamp_key = derive(place.key, "stamp")[:16]
         self._members: Collection[Member] = ()
         self._encrypt = False
         self._applied = (0.0, 0.0, 0.0)
@@ -62,7 +62,7 @@ class Multicast:
                 ttl=TTL,
             )
             self.layer = self._session.layer
-            self.layer.restrict([], self._instance_id)
+            self.layer.restrict([], self._stamp_key)
             self._session.start_receiver(
                 max_data_size=wire.MAX_CHUNK, socket_buffer=settings.socket_buffer
             )
@@ -78,7 +78,7 @@ class Multicast:
 
     def set_members(self, members: Collection[Member]) -> None:
         ids = {member.id for member in members}
-        self.layer.restrict(ids | {self._id}, self._instance_id)
+        self.layer.restrict(ids | {self._id}, self._stamp_key)
         for gone in {member.id for member in self._members} - ids:
             self._session.forget_sender(gone)
         self._session.set_loopback(shares_host(self._id, self._address, members))
@@ -98,7 +98,6 @@ class Multicast:
             segment_size=segment,
             parity=self._settings.fec,
             buffer_space=2**20 + 128 * segment * self._settings.fec,
-            instance_id=self._instance_id,
             tfmcc=(min(_TFMCC_FLOOR, ceiling), ceiling) if self.tfmcc else None,
         )
         self.segment, self._applied = segment, (0.0, 0.0, 0.0)

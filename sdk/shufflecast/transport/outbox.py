@@ -24,6 +24,7 @@ TICK = 0.02
 
 _UNKNOWN_SPEED = 10e9
 _HIGHEST_RATE = 1e12
+_SMALLEST_PART = 2**18
 _FILLER = memoryview(b"\0")
 _EXPIRED = "stopped renewing its lease: it has died, is paused or is cut off"
 
@@ -34,6 +35,7 @@ class Send:
 
     data: memoryview
     grace: float
+    exclude: frozenset[int] = frozenset()
     progress: tuple[int, int] = (0, 0)
     failures: dict[Member, str] = field(default_factory=dict)
     cut_short: bool = False
@@ -99,7 +101,7 @@ class Outbox:
         elif call in self._queue:
             self._queue.remove(call)
             reason = "was not sent it: an earlier message was still going"
-            call.failures = {peer.member: reason for peer in self._peers.listed()}
+            call.failures = {peer.member: reason for peer in self._addressees(call)}
             call.cut_short = True
             self._finished.append(call)
 
@@ -108,7 +110,7 @@ class Outbox:
         if not peer.expired:
             if self._current:
                 self._current.transfer.excuse(member.id)
-        elif self._fixed and member.id not in self._last_failed:
+        elif self._fixed:
             self._unreported[member.id] = member
 
     def forget(self, peer: Peer) -> None:
@@ -153,10 +155,14 @@ class Outbox:
         finished, self._finished = self._finished, []
         return finished
 
+    def _addressees(self, call: Send) -> list[Peer]:
+        return [peer for peer in self._peers.listed() if peer.member.id not in call.exclude]
+
     def _begin(self, now: float) -> _Current | None:
         if not self._queue:
             return None
-        call, peers = self._queue.popleft(), self._peers.listed()
+        call = self._queue.popleft()
+        peers = self._addressees(call)
         self._number += 1
         members = {peer.member.id: peer.member for peer in peers}
         header = Header(Kind.CHUNK, self._id, max(members, default=0), self._number, len(call.data))
@@ -164,6 +170,11 @@ class Outbox:
         transfer = Transfer(
             header.size, routes, now, grace=call.grace, patience=self._settings.member_timeout
         )
+        for member_id in (
+            self._unreported.keys() - members.keys() - self._last_failed - call.exclude
+        ):
+            call.failures[self._unreported[member_id]] = _EXPIRED
+        self._unreported.clear()
         self._multicast.prepare(8 * self._pacer.rate)
         self._pacer.pause(time.monotonic())
         self._current = _Current(call, header, members, transfer)
@@ -172,7 +183,9 @@ class Outbox:
     def _pace(self, current: _Current) -> Pace:
         pacer = self._pacer
         self._multicast.tune(pacer.rate, pacer.throughput, pacer.round_trip)
-        chunk = self._multicast.fit(pacer.chunk(len(current.members)))
+        # Receivers check one part of a short message while the next is on its way.
+        part = max(current.header.size // 2 + self._multicast.segment, _SMALLEST_PART)
+        chunk = self._multicast.fit(min(pacer.chunk(len(current.members)), part))
         return Pace(
             chunk,
             pacer.window(chunk),
@@ -219,10 +232,6 @@ class Outbox:
             call.failures[current.members[member_id]] = reason
             if member_id in self._peers.known:
                 self._unicast.send(current.members[member_id], abort)
-        for member_id in self._unreported.keys() - current.members.keys():
-            call.failures[self._unreported[member_id]] = _EXPIRED
-        self._last_failed = set(current.transfer.failures)
-        for member_id in self._last_failed | (self._unreported.keys() - current.members.keys()):
-            self._unreported.pop(member_id, None)
+        self._last_failed = {*current.transfer.failures, *call.exclude}
         self._current = None
         self._finished.append(call)

@@ -25,14 +25,13 @@ _CALM = 0.4
 """After this long without congestion the path has probably freed up, and the climb steepens."""
 _DOUBLING = 0.2
 _BASE_PERIOD = 1.0
-_LOSS_EPOCH = 400
+_STRETCH = 400
 _LOSS_ALLOWED = 0.025
-_MOST_RANDOM_LOSS = 0.15
-_RATE_SAMPLE = 0.012
+_MOST_NOISE = 0.1
+_RATE_SAMPLE = 0.02
 
 _SMALLEST_CHUNK = 2**15
 _CHUNK_TIME = 0.008
-_CHUNK_TIME_A_MEMBER = 0.001
 _LARGEST_WINDOW = 6 * 2**20
 _FIRST_THROUGHPUT = 32e6
 
@@ -47,8 +46,9 @@ class _Path:
         self._mark: Meter | None = None
         self._lowest = [math.inf, math.inf]
         self._lowest_since = -math.inf
-        self._losses = deque([0.0], maxlen=8)
-        self._lost = self._expected = 0
+        self._crest = 0.0
+        self._stretch: Meter | None = None
+        self._noise: deque[float] = deque(maxlen=2)
 
     def pause(self) -> None:
         """The sender was idle, so the time until the next packet says nothing of the path."""
@@ -59,7 +59,8 @@ class _Path:
         if mark is None or meter.arrival < mark.arrival:
             self._mark = meter
         elif meter.arrival - mark.arrival >= _RATE_SAMPLE:
-            self.delivery = (meter.bytes - mark.bytes) / (meter.arrival - mark.arrival)
+            sample = (meter.bytes - mark.bytes) / (meter.arrival - mark.arrival)
+            self.delivery = (self.delivery + sample) / 2 if self.delivery else sample
             self._mark = meter
             return True
         return False
@@ -73,15 +74,35 @@ class _Path:
         self._lowest[1] = min(self._lowest[1], delay)
         return delay - min(self._lowest)
 
-    def overloaded(self, lost: int, expected: int) -> bool:
-        """Whether more is being lost than stays lost however much the rate drops."""
-        self._lost, self._expected = self._lost + lost, self._expected + expected
-        allowed = _LOSS_ALLOWED + 1.6 * min(*self._losses, _MOST_RANDOM_LOSS)
-        excess = self._lost > allowed * max(self._expected, _LOSS_EPOCH)
-        if excess or self._expected >= _LOSS_EPOCH:
-            self._losses.append(max(self._lost, 0) / self._expected)
-            self._lost = self._expected = 0
+    def swelling(self, queueing: float, tolerated: float) -> bool:
+        """Whether the queue is too long, and not already shrinking after a cut."""
+        if queueing <= tolerated:
+            self._crest = 0.0
+        elif self._crest == math.inf:
+            self._crest = queueing  # the first news since the cut
+        return queueing > max(tolerated, self._crest)
+
+    def overloaded(self, meter: Meter) -> bool:
+        """Whether more is lost than a noisy link would lose.
+
+        A full queue drops packets in runs, since they come in batches. Single losses that go on
+        from one stretch of packets to the next are taken for noise, which slowing would not help.
+        """
+        start = self._stretch = self._stretch or meter
+        expected = meter.expected - start.expected
+        if expected <= 0:
+            return False
+        scattered = (meter.scattered - start.scattered) / expected
+        allowed = _LOSS_ALLOWED + 2 * min(scattered, *self._noise, _MOST_NOISE)
+        excess = expected - (meter.packets - start.packets) > allowed * max(expected, _STRETCH)
+        if excess or expected >= _STRETCH:
+            self._noise.append(scattered)
+            self._stretch = meter
         return excess
+
+    def corrected(self) -> None:
+        """The rate has been cut, so what was seen up to now has been answered."""
+        self._stretch, self._crest = None, math.inf
 
 
 class Pacer:
@@ -103,7 +124,7 @@ class Pacer:
 
     def chunk(self, members: int) -> int:
         """Large enough that credits cost little, small enough that they keep coming."""
-        period = max(_CHUNK_TIME, _CHUNK_TIME_A_MEMBER * members)
+        period = _CHUNK_TIME * math.sqrt(members)
         return int(min(max(self.throughput * period, _SMALLEST_CHUNK), MAX_CHUNK))
 
     def window(self, chunk: int) -> int:
@@ -136,8 +157,7 @@ class Pacer:
         self._follow_round_trip(now - sent_at)
         if sent_at - self._cut_at < 0:
             return  # sent at a rate that has already been corrected
-        overloaded = path.overloaded(expected - (meter.packets - last.packets), expected)
-        if overloaded or queueing > self._tolerated_delay():
+        if path.overloaded(meter) or path.swelling(queueing, self._tolerated_delay()):
             self._cut(path, now)
         else:
             self._climb(now)
@@ -154,6 +174,8 @@ class Pacer:
         self.rate = max(_BACK_OFF * min(self.rate, reached), LOWEST_RATE)
         self._cut_at = self._climbed_at = now
         self._calm = 0.0
+        for each in self._paths.values():
+            each.corrected()
 
     def _climb(self, now: float) -> None:
         elapsed, self._climbed_at = min(now - self._climbed_at, _CALM), now

@@ -10,13 +10,13 @@ from shufflecast_norm import Meter
 
 VERSION = 1
 
-MAX_CHUNK = 2**20
+MAX_CHUNK = 2**21
 MAX_UNICAST_CHUNK = 2**18
-FIRST_WINDOW = 2**21
+FIRST_WINDOW = 2**22
 """Every receiver takes this much of a message, so that sending need not wait for a credit."""
 
 _HEADER = struct.Struct("!BBIIQQQ")
-_CREDIT = struct.Struct("!BBIQBQQQQQQQdH")
+_CREDIT = struct.Struct("!BBIQBQQQQQQQdHQ")
 HEADER_SIZE = _HEADER.size
 
 
