@@ -66,6 +66,11 @@ class Party:
                 self.name, controller=self._lab.urls, token=self._lab.token, **self._settings
             )
 
+    def leave(self, host: int) -> None:
+        """Take a member out."""
+        with self._lab.hosts[host].enter():
+            self.members.pop(host).close()
+
     def transfer(self, sender: int, payload: bytes) -> Transfer:
         """Send `payload` to all other members, and check every byte that each receives."""
         source = self.members[sender]
@@ -98,7 +103,7 @@ class Party:
 
     def close(self) -> None:
         """Have every member leave."""
-        self._on_each(list(self.members), lambda host: self.members[host].close())
+        self._on_each(list(self.members), self.leave)
 
     def __enter__(self) -> Party:
         return self
@@ -138,9 +143,8 @@ class Tap:
 
     def destinations(self) -> set[str]:
         """The addresses of the multicast that has arrived so far."""
-        return {
-            socket.inet_ntoa(packet[16:20]) for packet in iter(lambda: self.next_packet(0), None)
-        }
+        packets = iter(lambda: self.next_packet(0), None)
+        return {socket.inet_ntoa(packet[16:20]) for packet in packets}
 
     def longest_silence(self, seconds: float) -> float:
         """Listen for this long, and return the longest time without multicast."""

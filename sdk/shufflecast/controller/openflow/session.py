@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import itertools
+import socket
 import struct
 from collections.abc import Callable
 from typing import Any
@@ -54,6 +55,8 @@ class Session:
         self._refusals: dict[int, str] = {}
         self._tables: dict[int, Rules] = {}
         self._error: SessionError | None = None
+        # Otherwise a barrier waits 40 ms for the acknowledgement of the rule before it.
+        writer.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._send(parser.OFPHello(PROTOCOL))
         self._reading = asyncio.create_task(self._read())
 
