@@ -13,11 +13,11 @@ from pathlib import Path
 
 import pytest
 
-from shufflecast_bench.lab import MULTICAST, Lab, LabError
+from shufflecast_bench.lab import Host, Lab, LabError
 from tests.conftest import require_lab
 
 GROUP, PORT = "239.1.2.3", 5000
-UDP_SEGMENT = 103
+UDP_SEGMENT, UDP_GRO = 103, 104
 HEADERS = 14 + 20 + 8
 
 
@@ -88,18 +88,31 @@ def test_counters_show_one_copy_with_a_header_on_every_packet(make_lab, listen, 
     assert 0 <= others[0].counters().rx_bytes - 60 * (1000 + HEADERS) < 500
 
 
-def test_loss_takes_single_packets_from_one_receiver_until_cleared(make_lab, listen):
+@pytest.mark.parametrize("lose", [Host.lose, Host.lose_before_gro])
+def test_loss_takes_single_packets_from_one_receiver_until_cleared(make_lab, listen, lose):
     sender, lossy, healthy = make_lab(3).hosts
     unlucky, lucky = listen(lossy), listen(healthy)
-    with lossy.lose(0.5, MULTICAST) as loss:
+    with lose(lossy, 0.5) as loss:
         send(sender, 200)
         numbers = heard(unlucky, 50)
     assert heard(lucky, 200) == list(range(200))
     assert 50 < len(numbers) < 150
-    assert loss.packets == 200 - len(numbers)
+    # The other receiver's IGMP reports may be among the lost.
+    assert 0 <= loss.packets - (200 - len(numbers)) <= 2
     assert {number // 20 for number in numbers} == set(range(10)), "a whole batch was lost"
     send(sender, 200)
     assert heard(unlucky, 200) == list(range(200))
+
+
+def test_survivors_of_loss_before_gro_arrive_in_batches(make_lab, listen):
+    sender, host = make_lab(2).hosts
+    receiver = listen(host)
+    receiver.setsockopt(socket.IPPROTO_UDP, UDP_GRO, 1)
+    with host.lose_before_gro(0.1) as loss:
+        send(sender, 200)
+        batches = heard(receiver, 10)
+    assert loss.packets > 0
+    assert 10 <= len(batches) < 100
 
 
 @pytest.mark.parametrize(("count", "skip"), [(3, 0), (1, 25), (4, 36)])

@@ -11,6 +11,8 @@ _RUNS = {
     "broadcast-unshaped-8": "--rate unshaped --sizes 200MB --contenders sdk,tcp,udp",
     "broadcast-new-group": "--sizes 1MiB,64MiB --contenders sdk,tcp",
     "broadcast-loss": "--loss 1% --sizes 100MB --repeats 3 --contenders sdk,split,lossless",
+    "broadcast-loss-200mbit": "--loss 1% --rate 200Mbit --sizes 50MB --repeats 3 "
+    "--contenders sdk,split,lossless",
     "broadcast-blocked": "--blocked 7 --sizes 50MB --repeats 3 --contenders sdk,unicast",
     "broadcast-shallow": "--queue 64KiB --repeats 3 --contenders sdk,tcp",
     "broadcast-small-buffer": "--socket-buffer 208KiB --repeats 3 --contenders sdk,tcp",

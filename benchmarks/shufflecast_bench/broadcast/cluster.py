@@ -67,7 +67,7 @@ class Cluster:
                     faults.enter_context(host.block_multicast())
                 if self.setting["loss"] and contender.faults != "none":
                     share = self.setting["loss"] if contender.faults == "all" else 0
-                    faults.enter_context(host.lose(share))
+                    faults.enter_context(host.lose_before_gro(share))
             yield
 
 

@@ -47,7 +47,10 @@ class Fault:
 
 
 class Rule(Fault):
-    """One nftables rule in a table of its own, with a count of the packets that it matched."""
+    """One nftables rule in a table of its own, with a count of the packets that it matched.
+
+    ``then`` is a further rule, for the packets that the first lets through.
+    """
 
     def __init__(
         self,
@@ -57,13 +60,14 @@ class Rule(Fault):
         *undo: Callable[[], object],
         family: str = "ip",
         hook: str = "prerouting",
+        then: str = "",
     ) -> None:
         self._table = f"{family} fault{next(_tables)}"
         self._final: int | None = None
         # The priority puts the rule before reassembly, where a fragment is still a packet.
         namespace.nft(
             f"table {self._table} {{\n chain faults {{\n"
-            f"  type filter hook {hook} priority -450\n  {match} counter {action}\n }}\n}}"
+            f"  type filter hook {hook} priority -450\n  {match} counter {action}\n  {then}\n }}\n}}"
         )
         super().__init__(namespace, self._remove, *undo)
 
@@ -73,7 +77,7 @@ class Rule(Fault):
         if self._final is not None:
             return self._final
         listing = self._namespace.run([tool("nft"), "-j", "list", "table", *self._table.split()])
-        (rule,) = (
+        rule = next(
             item["rule"] for item in json.loads(listing.stdout)["nftables"] if "rule" in item
         )
         return int(next(step["counter"]["packets"] for step in rule["expr"] if "counter" in step))

@@ -14,6 +14,7 @@ from shufflecast_bench.lab.links import Link
 from shufflecast_bench.lab.namespaces import Namespace, tool
 
 _SLOW_LANE_BYTES = 256 * 1024
+_DETOURED = 0x5C
 
 
 @dataclass(frozen=True)
@@ -143,6 +144,44 @@ class Host(Node):
     def lose(self, share: float, match: str = "") -> Rule:
         """Drop a random ``share`` of arriving packets: all kinds, or those that ``match``."""
         return self.rule(f"{match} {at_random(share)}")
+
+    def lose_before_gro(self, share: float) -> Rule:
+        """Like :meth:`lose`, but receive offload joins the survivors into batches again.
+
+        That is what a real interface does, and it costs less CPU, so benchmarks use this.
+        The host gains two devices without addresses. One such fault can be in force at a time.
+        """
+        chance = at_random(share)
+        # A veth's GRO comes before its hooks, so the survivors take a detour through another.
+        into, out = f"{self.interface}-cut", f"{self.interface}-joined"
+        link = json.loads(self.run([tool("ip"), "-j", "link", "show", self.interface]).stdout)[0]
+        self.namespace.ip(
+            [
+                f"link add {into} mtu {self.link.mtu} up type veth "
+                f"peer name {out} mtu {self.link.mtu} address {link['address']}",
+                f"link set {out} up",
+            ]
+        )
+        self.run([tool("ethtool"), "-K", into, "tso", "off"])
+        self.run([tool("ethtool"), "-K", out, "gro", "on"])
+        self.namespace.tc(
+            [
+                f"qdisc add dev {out} ingress",
+                f"filter add dev {out} ingress u32 match u32 0 0 "
+                f"action mirred ingress redirect dev {self.interface}",
+            ]
+        )
+        fresh = f"meta mark != {_DETOURED} ip saddr != {self.address}"
+        return Rule(
+            self.namespace,
+            f"{fresh} {chance}",
+            "drop",
+            self.single_packets().clear,
+            lambda: self.namespace.ip([f"link delete {into}"]),
+            family="netdev",
+            hook=f"ingress device {self.interface}",
+            then=f"{fresh} meta mark set {_DETOURED} fwd to {into}",
+        )
 
     def drop(self, count: int, *, skip: int = 0, match: str = MULTICAST) -> Rule:
         """Let ``skip`` matching packets through, drop the next ``count``, and pass the rest."""
