@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from shufflecast.transport.inbox import MESSAGE_OVERHEAD, Inbox, Receive
 from shufflecast.transport.route import Route
 from shufflecast.transport.transfer import Pace, Transfer
-from shufflecast.transport.wire import FIRST_WINDOW, Header, Kind, State
+from shufflecast.transport.wire import FIRST_WINDOW, Credit, Header, Kind, State
+from shufflecast_norm import Meter
 
 MIB = 2**20
 DATA = memoryview(random.Random(5).randbytes(12 * MIB))
@@ -138,3 +139,12 @@ def test_a_size_that_no_memory_holds_is_dropped_and_the_sender_told():
     inbox = Inbox(2, MIB, patience=60)
     inbox.handle(Header(Kind.CHUNK, 1, 2, 1, 2**63), DATA[:9], 0, multicast=True)
     assert [credit.state for _, credit in inbox.step(0).credits] == [State.DROPPED]
+
+
+def test_a_late_first_answer_is_no_sign_of_blocked_multicast():
+    route = Route()
+    transfer = Transfer(MIB, {2: route}, 0.0, grace=1, patience=20)
+    for now in (0.0, 0.05):
+        transfer.step(now, PACE, timers=True, probed_at=0)
+    transfer.handle(Credit(2, 1, State.RECEIVING, 0, 0, MIB, 0, Meter(90, 130_000, 90)), 0.33)
+    assert transfer.step(0.34, PACE, timers=True, probed_at=0).fallbacks == []

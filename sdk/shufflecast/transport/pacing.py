@@ -18,7 +18,7 @@ from .wire import MAX_CHUNK
 
 LOWEST_RATE = 62_500.0
 
-_BACK_OFF = 0.9
+_BACK_OFF = 0.92
 _CLIMB = 2500.0
 """Times the square root of the rate: the bytes a second gained each second."""
 _CALM = 0.4
@@ -29,6 +29,7 @@ _STRETCH = 400
 _LOSS_ALLOWED = 0.025
 _MOST_NOISE = 0.1
 _RATE_SAMPLE = 0.02
+_IDLE_BYTES = 1000
 
 _SMALLEST_CHUNK = 2**15
 _CHUNK_TIME = 0.008
@@ -56,7 +57,7 @@ class _Path:
 
     def measure_delivery(self, meter: Meter) -> bool:
         mark = self._mark
-        if mark is None or meter.arrival < mark.arrival:
+        if mark is None or meter.arrival < mark.arrival or meter.bytes < mark.bytes + _IDLE_BYTES:
             self._mark = meter
         elif meter.arrival - mark.arrival >= _RATE_SAMPLE:
             sample = (meter.bytes - mark.bytes) / (meter.arrival - mark.arrival)
@@ -113,6 +114,7 @@ class Pacer:
         self.round_trip = 0.002
         self._ceiling = ceiling
         self._throughput = _FIRST_THROUGHPUT
+        self._samples = 0
         self._paths: dict[int, _Path] = {}
         self._cut_at = -math.inf
         self._climbed_at = 0.0
@@ -149,7 +151,8 @@ class Pacer:
         last, path.meter = path.meter, meter
         expected = meter.expected - last.expected
         if path.measure_delivery(meter):
-            weight = 1 / (2 + len(self._paths))
+            self._samples += 1
+            weight = 1 / min(self._samples, 2 + len(self._paths))
             self._throughput += weight * (path.delivery - self._throughput)
         queueing = path.queueing(meter.arrival - sent_at, now)
         if expected <= 0:

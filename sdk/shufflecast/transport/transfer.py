@@ -124,10 +124,9 @@ class Transfer:
             receiver.owed_since = now
         if credit.received > receiver.received or credit.limit > receiver.limit:
             receiver.progress_at = now
-        if credit.meter.bytes > receiver.metered + _NOT_DATA:
-            # The first reading may be all from earlier messages.
-            receiver.data_at = now if receiver.answered else receiver.data_at
-            receiver.metered = credit.meter.bytes
+        # It takes two readings to show that nothing arrives, however late the first comes.
+        if not receiver.answered or credit.meter.bytes > receiver.metered + _NOT_DATA:
+            receiver.data_at, receiver.metered = now, credit.meter.bytes
         receiver.heard_at, receiver.asked_at, receiver.answered = now, math.inf, True
         receiver.have = max(receiver.have, credit.have)
         receiver.received = max(receiver.received, credit.received)
