@@ -10,11 +10,12 @@ from pathlib import Path
 from cffi import FFI
 
 SOURCES = Path("bindings/shufflecast_norm/csrc")
-ALWAYS = ("events.c", "express.c", "pool.c", "stamp.c", "tap.c")
+ALWAYS = ("express.c", "instance.c", "pool.c", "stamp.c", "tap.c")
 LAYER = ("packet.c", "receive.c", "sockets.c", "transmit.c")
 WRAPPED = (
     "bind",
     "close",
+    "epoll_create1",
     "epoll_ctl",
     "epoll_wait",
     "recvfrom",

@@ -55,11 +55,11 @@ class Instance:
         self._sessions: dict[Any, Session] = {}
         self._pending: deque[Event] = deque()
         self._event = ffi.new("struct sc_event *")
-        self._handle = lib.NormCreateInstance(False)
+        self._poller = ffi.new("int *")
+        self._handle = lib.sc_instance_open(self._poller)
         if not self._handle:
             raise SetupError(f"could not start libnorm: {os.strerror(ffi.errno)}")
         _open.add(self)
-        lib.sc_pool_install(self._handle)
         if cache_directory is not None:
             lib.NormSetCacheDirectory(self._handle, os.fsencode(cache_directory))
 
@@ -104,7 +104,7 @@ class Instance:
                 return
             for session in list(self._sessions.values()):
                 session.close()
-            lib.NormDestroyInstance(self._handle)
+            lib.sc_instance_close(self._handle, self._poller[0])
             self._handle = None
             self._pending.clear()
             _open.discard(self)

@@ -51,9 +51,9 @@ class Cluster:
         self._opened.callback(group.close)
         return group
 
-    def group(self, size=None, **options):
-        """`size` members on loopback, or one on each host. All know of each other."""
-        hosts = [None] * size if size else self.hosts
+    def group(self, count=None, **options):
+        """`count` members on loopback, or one on each host. All know of each other."""
+        hosts = [None] * count if count else self.hosts
         members = [self.join(host, **options) for host in hosts]
         eventually(lambda: all(len(member.members) >= len(hosts) for member in members))
         return members

@@ -88,6 +88,7 @@ struct sc_port {
 };
 
 extern _Thread_local struct sc_tap *sc_adopting;
+extern _Thread_local int sc_poller;
 
 double sc_clock(clockid_t clock);
 struct sc_source *sc_tap_source(struct sc_tap *tap, uint32_t node);
@@ -101,6 +102,7 @@ bool sc_flush(struct sc_port *port);
 /* The next datagram that passes the checks, valid until the next call, or NULL. */
 const uint8_t *sc_receive(struct sc_port *port, size_t *size);
 
+void sc_pool_install(const void *instance);
 char *sc_pool_allocate(size_t size);
 size_t sc_pool_size(const char *data);
 /* libnorm's next allocation on this thread gets `data`. One that it did not take is released. */

@@ -51,8 +51,9 @@ struct sc_event {
     char info[65535];
 };
 
+const void *sc_instance_open(int *poller);
+void sc_instance_close(const void *instance, int poller);
 bool sc_next_event(const void *instance, uint64_t wanted, struct sc_event *event);
 
-void sc_pool_install(const void *instance);
 void sc_pool_allow(uint64_t size);
 void sc_pool_release(char *data);

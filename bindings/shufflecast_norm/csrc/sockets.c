@@ -15,6 +15,7 @@ ssize_t __real_sendto(int fd, const void *data, size_t size, int flags,
                       const struct sockaddr *address, socklen_t address_size);
 ssize_t __real_recvfrom(int fd, void *data, size_t size, int flags, struct sockaddr *address,
                         socklen_t *address_size);
+int __real_epoll_create1(int flags);
 int __real_epoll_ctl(int poller, int operation, int fd, struct epoll_event *event);
 int __real_epoll_wait(int poller, struct epoll_event *events, int capacity, int timeout);
 int __real_timerfd_settime(int fd, int flags, const struct itimerspec *value,
@@ -87,6 +88,10 @@ static void watch(struct sc_port *port, int poller, const struct epoll_event *in
     pthread_rwlock_unlock(&watching);
 }
 
+int __wrap_epoll_create1(int flags) {
+    return sc_poller = __real_epoll_create1(flags | EPOLL_CLOEXEC);
+}
+
 int __wrap_epoll_ctl(int poller, int operation, int fd, struct epoll_event *event) {
     int result = __real_epoll_ctl(poller, operation, fd, event);
     struct sc_port *port = port_of(fd);
@@ -106,6 +111,7 @@ int __wrap_close(int fd) {
         sc_assembly_discard(&port->replay.assembly);
         free(port);
     }
+    if (fd == sc_poller) sc_poller = -1;
     return __real_close(fd);
 }
 

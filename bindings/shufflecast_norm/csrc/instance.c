@@ -1,7 +1,27 @@
-/* Fetches the next wanted event together with its details. */
+/* Starts and ends an instance, and fetches its events together with their details. */
+#include <unistd.h>
+
 #include "layer.h"
 
 enum { OBJECT_DATA = 1, RX_OBJECT_COMPLETED = 20 };
+
+/* libnorm 1.5.9 never closes an instance's epoll descriptor. sockets.c notes here the one that it
+ * opens on this thread, and clears the note should a later release close it after all. */
+_Thread_local int sc_poller = -1;
+
+const void *sc_instance_open(int *poller) {
+    sc_poller = -1;
+    const void *instance = NormCreateInstance(false);
+    *poller = sc_poller;
+    if (instance) sc_pool_install(instance);
+    return instance;
+}
+
+void sc_instance_close(const void *instance, int poller) {
+    sc_poller = poller;
+    NormDestroyInstance(instance);
+    if (sc_poller >= 0) close(sc_poller);
+}
 
 /* `wanted` has a bit for each event type. */
 bool sc_next_event(const void *instance, uint64_t wanted, struct sc_event *event) {
