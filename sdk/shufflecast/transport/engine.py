@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import logging
 import os
 import select
 import socket
+import struct
 import threading
 import time
 from collections import deque
@@ -28,6 +30,7 @@ from .unicast import Unicast
 
 log = logging.getLogger("shufflecast")
 
+_RING = struct.pack("Q", 1)
 _IDLE = 1.0
 _RECEIVING = 0.25
 _LONGEST_STEP = 1.25
@@ -52,8 +55,8 @@ class Engine:
             opened.callback(self._multicast.close)
             self._unicast = Unicast(place, listener)
             opened.callback(self._unicast.close)
-            self._wake = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
-            opened.callback(os.close, self._wake)
+            wake = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+            self._wake = opened.enter_context(io.FileIO(wake, "r+"))
             self._resources = opened.pop_all()
         patience = max(settings.member_timeout, _SHORTEST_PATIENCE)
         self._inbox = Inbox(place.member_id, settings.backlog, patience)
@@ -120,7 +123,7 @@ class Engine:
         with self._lock:
             if not self._stopping:
                 self._stopping = True
-                os.eventfd_write(self._wake, 1)
+                self._wake.write(_RING)
         if threading.current_thread() is not self._thread:
             self._thread.join()
 
@@ -135,10 +138,11 @@ class Engine:
         return future
 
     def _enqueue(self, command: Callable[[], object], future: Future[None] | None) -> None:
-        with self._lock:
+        # The write fails only if a signal handler has closed the group in between.
+        with self._lock, contextlib.suppress(ValueError):
             if not self._stopping:
                 self._commands.append((command, future))
-                os.eventfd_write(self._wake, 1)
+                self._wake.write(_RING)
                 return
         if threading.current_thread() is not self._thread:
             self._thread.join()
@@ -157,10 +161,10 @@ class Engine:
             self._loop()
         except BaseException as fault:
             self._fault = fault
-            log.exception("group %s: the transport has failed", self._name)
-        finally:
             with self._lock:
                 self._stopping = True
+            log.exception("group %s: the transport has failed", self._name)
+        finally:
             try:
                 self._wind_up()
             finally:
@@ -181,7 +185,8 @@ class Engine:
     def _loop(self) -> None:
         unicast, doorbell = self._unicast, self._multicast.layer.completion_fd()
         poller = select.poll()
-        for fd in (self._wake, doorbell, unicast.frame_fd, unicast.gate_fd):
+        wake = self._wake.fileno()
+        for fd in (wake, doorbell, unicast.frame_fd, unicast.gate_fd):
             poller.register(fd, select.POLLIN)
         clock = drained_at = time.monotonic()
         while not self._stopping:
@@ -190,8 +195,8 @@ class Engine:
             # Time for which this process was stopped must not count against other members.
             previous, clock = clock, time.monotonic()
             self._now += min(clock - previous, _LONGEST_STEP)
-            if self._wake in ready:
-                os.eventfd_read(self._wake)
+            if wake in ready:
+                os.eventfd_read(wake)
                 self._obey()
             if unicast.gate_fd in ready:
                 unicast.admit()

@@ -28,7 +28,8 @@ _BASE_PERIOD = 1.0
 _STRETCH = 400
 _LOSS_ALLOWED = 0.025
 _MOST_NOISE = 0.1
-_RATE_SAMPLE = 0.02
+_SAMPLE_TIME = 0.02
+_SAMPLE_BYTES = 480_000
 _IDLE_BYTES = 1000
 
 _SMALLEST_CHUNK = 2**15
@@ -57,14 +58,15 @@ class _Path:
 
     def measure_delivery(self, meter: Meter) -> bool:
         mark = self._mark
-        if mark is None or meter.arrival < mark.arrival or meter.bytes < mark.bytes + _IDLE_BYTES:
+        if mark is None or meter.arrival <= mark.arrival or meter.bytes < mark.bytes + _IDLE_BYTES:
             self._mark = meter
-        elif meter.arrival - mark.arrival >= _RATE_SAMPLE:
-            sample = (meter.bytes - mark.bytes) / (meter.arrival - mark.arrival)
-            self.delivery = (self.delivery + sample) / 2 if self.delivery else sample
-            self._mark = meter
-            return True
-        return False
+            return False
+        size, elapsed = meter.bytes - mark.bytes, meter.arrival - mark.arrival
+        if elapsed < _SAMPLE_TIME and size < _SAMPLE_BYTES:
+            return False
+        self.delivery = (size / elapsed + (self.delivery or size / elapsed)) / 2
+        self._mark = meter
+        return True
 
     def queueing(self, delay: float, now: float) -> float:
         """Delay over the recent lowest, which hides the clocks' offset and others' fixed queues."""
@@ -135,6 +137,7 @@ class Pacer:
 
     def pause(self, now: float) -> None:
         """Call when sending starts again after a break."""
+        self._calm += now - self._climbed_at
         self._climbed_at = now
         for path in self._paths.values():
             path.pause()
@@ -145,7 +148,7 @@ class Pacer:
     def observe(self, member: int, meter: Meter, sent_at: float, now: float) -> None:
         """Take a member's meter; `sent_at` is when the newest packet in it left."""
         path = self._paths.get(member)
-        if path is None:
+        if path is None or meter.packets < path.meter.packets:  # it had forgotten us
             path = self._paths[member] = _Path()
             path.meter = meter
         last, path.meter = path.meter, meter
@@ -158,7 +161,7 @@ class Pacer:
         if expected <= 0:
             return
         self._follow_round_trip(now - sent_at)
-        if sent_at - self._cut_at < 0:
+        if sent_at < self._cut_at:
             return  # sent at a rate that has already been corrected
         if path.overloaded(meter) or path.swelling(queueing, self._tolerated_delay()):
             self._cut(path, now)
