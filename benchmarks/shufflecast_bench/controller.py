@@ -5,6 +5,7 @@ transport. The members share the controller's machine, and so compete with it fo
 """
 
 import argparse
+import gc
 import multiprocessing
 import os
 import resource
@@ -12,6 +13,7 @@ import shutil
 import signal
 import socket
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -40,15 +42,16 @@ CONTACT = Contact("node-0123.cluster:45678", "127.0.0.1", 40001, 40002, 1500)
 SMALL_GROUP = 8
 MEMBERS_PER_PROCESS = 250
 JOINS_AT_ONCE_PER_PROCESS = 16
-STEP_SECONDS = 120
+STEP_SECONDS = 60
 FAULTS = {"killed": signal.SIGKILL, "frozen": signal.SIGSTOP}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags of ``shufflecast-bench controller``."""
     parser.add_argument("--members", type=units.count, help="default 1000, or 48 with --quick")
-    parser.add_argument("--hold", type=units.count, help="seconds to hold the leases; default 25")
-    parser.add_argument("--joins", type=units.count, help="joins to time at each load; default 10")
+    parser.add_argument("--group-size", type=units.count, help="default: all in one group")
+    parser.add_argument("--hold", type=units.count, help="seconds to hold the leases; default 15")
+    parser.add_argument("--joins", type=units.count, help="joins to time at each load; default 7")
     parser.add_argument("--failovers", type=int, help="of each kind; default 3, and 0 for none")
 
 
@@ -60,8 +63,8 @@ def needs_lab(args: argparse.Namespace) -> bool:
 def run(args: argparse.Namespace) -> dict[str, Any]:
     """Measure each load, then failover, and print the tables."""
     members = args.members or (48 if args.quick else 1000)
-    hold = args.hold or (1 if args.quick else 25)
-    joins = args.joins or (2 if args.quick else 10)
+    hold = args.hold or (1 if args.quick else 15)
+    joins = args.joins or (2 if args.quick else 7)
     failovers = (1 if args.quick else 3) if args.failovers is None else args.failovers
     if failovers > 0 and not shutil.which("etcd"):
         raise BenchmarkError("failover needs etcd: install etcd-server, or pass --failovers 0")
@@ -70,8 +73,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
 
     loads = [
         _measure_load(SMALL_GROUP, SMALL_GROUP, min(hold, 4), joins),
-        _measure_load(members, SMALL_GROUP, hold, joins),
-        _measure_load(members, members, hold, joins),
+        _measure_load(members, min(members, args.group_size or members), hold, joins),
     ]
     result = {
         "loads": loads,
@@ -150,6 +152,10 @@ def _serve(pipe: Connection, options: dict[str, Any]) -> None:
 
 
 def _hold_places(pipe: Connection, url: str, places: Sequence[tuple[str, int]]) -> None:
+    # Real members have a process each. With hundreds in one, the collector's walks over all their
+    # rosters and the threads' requests for the interpreter lock would be most of the work.
+    gc.disable()
+    sys.setswitchinterval(0.25)
     client = Client(url)
 
     def join(place: tuple[str, int]) -> Membership:

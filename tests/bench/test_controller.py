@@ -13,6 +13,6 @@ def test_a_quick_run_holds_every_member_and_times_both_failovers(tmp_path):
     assert done.returncode == 0, done.stderr
     result = json.loads(saved.read_text())
     loads = [(load["held"], load["group_size"], load["expired"]) for load in result["loads"]]
-    assert loads == [(8, 8, 0), (20, 8, 0), (20, 20, 0)]
+    assert loads == [(8, 8, 0), (20, 20, 0)]
     assert set(result["failover_seconds"]) == {"killed", "frozen"}
     assert "one more join, ms" in done.stdout

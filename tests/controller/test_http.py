@@ -107,6 +107,11 @@ def test_a_connection_that_finishes_no_request_is_dropped(start, cleanup, monkey
     assert dropped(dial(cleanup, start(), sent))
 
 
+def test_a_head_that_never_ends_is_dropped(start, cleanup, monkeypatch):
+    monkeypatch.setattr("shufflecast.controller.server.HEAD_SECONDS", 60)
+    assert dropped(dial(cleanup, start(), b"GET /health HTTP/1.1\r\nX: " + b"x" * 65536))
+
+
 def test_connections_beyond_the_limit_are_dropped(start, cleanup, monkeypatch):
     monkeypatch.setattr("shufflecast.controller.server.MAX_CONNECTIONS", 2)
     monkeypatch.setattr("shufflecast.controller.server.HEAD_SECONDS", 60)

@@ -170,7 +170,7 @@ def test_an_outage_and_a_lost_group_each_warn_once(start, connect, join, caplog)
 
 
 def test_a_paused_controller_expires_nobody_and_holds_up_no_leaver(spawn, connect, join):
-    controller = spawn(lease=2)
+    controller = spawn(lease=3)
     client = connect(controller)
     before = set(threading.enumerate())
     leaver = join(client, "other")
@@ -179,7 +179,7 @@ def test_a_paused_controller_expires_nobody_and_holds_up_no_leaver(spawn, connec
     controller.send_signal(signal.SIGSTOP)
     leaver.leave()
     assert not thread.is_alive()
-    time.sleep(1.3)
+    time.sleep(2.2)
     controller.send_signal(signal.SIGCONT)
     time.sleep(0.3)
     assert "shufflecast_expiries_total 0.0" in http("GET", f"{controller.url}/metrics").text

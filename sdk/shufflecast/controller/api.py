@@ -9,6 +9,8 @@ from fastapi import APIRouter, FastAPI, Path, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from pydantic import ValidationError
+from starlette.types import Scope
 
 from shufflecast.controller import schema
 from shufflecast.controller.office import Office
@@ -57,11 +59,25 @@ def create_app(office: Office) -> FastAPI:
     return app
 
 
+async def answer_poll(office: Office, scope: Scope, body: bytes) -> Response | None:
+    """Answer a well-formed poll, or return None to leave the request to the routes.
+
+    Nearly all requests are polls, and FastAPI's layers would more than double their cost.
+    """
+    if (scope["method"], scope["path"]) != ("POST", "/v1/poll"):
+        return None
+    try:
+        return await _poll(office, schema.PollRequest.model_validate_json(body))
+    except ValidationError:
+        return None
+    except RefusedError as error:
+        return await _refuse(None, error)
+
+
 @router.post("/v1/poll", response_model=schema.RosterAnswer)
 async def poll(body: schema.PollRequest, request: Request) -> Response:
     """Renew the lease, acknowledge a roster, and wait for a newer one."""
-    update = await _office(request).term.poll(body.identity(), body.version, body.wait)
-    return Response(_roster_json(update), media_type="application/json")
+    return await _poll(_office(request), body)
 
 
 @router.post("/v1/join", response_model=schema.JoinAnswer)
@@ -76,7 +92,7 @@ async def join(body: schema.JoinRequest, request: Request) -> Response:
 async def rejoin(body: schema.RejoinRequest, request: Request) -> Response:
     """Come back with the same id after the lease ran out."""
     term = _office(request).term
-    admission = await term.reinstate(body.identity(), body.contact.to_contact())
+    admission = await term.reinstate(body.identity(), body.contact.to_contact(), body.size)
     return _admission_response(admission, term.registry.lease)
 
 
@@ -176,6 +192,11 @@ def _office(request: Request) -> Office:
     return office
 
 
+async def _poll(office: Office, body: schema.PollRequest) -> Response:
+    update = await office.term.poll(body.identity(), body.version, body.wait)
+    return Response(_roster_json(update), media_type="application/json")
+
+
 def _with_field(fields: dict[str, object], name: str, encoded: str) -> str:
     """Encode `fields` and one more whose value is JSON already."""
     return f'{json.dumps(fields)[:-1]}, "{name}": {encoded}}}'
@@ -208,7 +229,7 @@ def _admission_response(admission: Admission, lease: float) -> Response:
     return Response(body, media_type="application/json")
 
 
-async def _refuse(_: Request, error: RefusedError) -> Response:
+async def _refuse(_: Request | None, error: RefusedError) -> Response:
     return JSONResponse({"detail": str(error)}, error.status)
 
 

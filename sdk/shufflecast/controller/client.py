@@ -171,9 +171,7 @@ class Client:
         limits: tuple[float, float],
     ) -> Any:
         try:
-            response = self._session.request(
-                method, url + path, json=body, timeout=limits, allow_redirects=False
-            )
+            response = self._session.send_json(method, url + path, body, limits)
         except requests.ReadTimeout:
             return _Miss("it did not answer in time", present=True)
         except requests.exceptions.SSLError as error:

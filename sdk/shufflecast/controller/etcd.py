@@ -52,18 +52,25 @@ class EtcdGateway:
         if cert:
             self._session.cert = (os.fspath(cert), os.fspath(key or cert))
 
-    def call(self, path: str, body: Mapping[str, object], seconds: float = REQUEST_SECONDS) -> Any:
-        """Try each URL once, for `seconds` at most. Raises ControllerError."""
+    def call(
+        self,
+        path: str,
+        body: Mapping[str, object],
+        seconds: float = REQUEST_SECONDS,
+        *,
+        repeatable: bool = True,
+    ) -> Any:
+        """Try each URL for `seconds` at most, or just one unless `repeatable`.
+
+        Raises ControllerError.
+        """
         causes = []
         first = self._preferred
-        for step in range(len(self.urls)):
+        for step in range(len(self.urls) if repeatable else 1):
             index = (first + step) % len(self.urls)
             url = self.urls[index]
             try:
-                response = self._session.post(
-                    f"{url}/v3/{path}", json=body, timeout=seconds, allow_redirects=False
-                )
-                answer = response.json()
+                answer = self._session.send_json("POST", f"{url}/v3/{path}", body, seconds).json()
                 if "header" in answer or "result" in answer:
                     self._preferred = index
                     return answer
@@ -165,7 +172,9 @@ class EtcdStore(Store):
     def _transact(self, revision: str, operations: Sequence[Mapping[str, object]]) -> Any:
         """Do the operations if the primary's key was made at this revision (0: is absent)."""
         fence = {"key": self._primary_key, "target": "CREATE", "create_revision": revision}
-        return self._gateway.call("kv/txn", {"compare": [fence], "success": operations})
+        body = {"compare": [fence], "success": operations}
+        # Sent to a second URL, its first copy might land later, on top of a newer write.
+        return self._gateway.call("kv/txn", body, repeatable=False)
 
     def _operation(self, key: str, value: str | None) -> dict[str, object]:
         stored_key = _encode(self._records_prefix + key)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hmac
+from collections.abc import Awaitable, Callable
 
 from prometheus_client import Counter
 from starlette.responses import JSONResponse
@@ -13,10 +14,17 @@ MAX_OPEN_REQUESTS = 16384
 
 
 class Guard:
-    """ASGI middleware around the controller's routes."""
+    """ASGI middleware around the routes. What passes is offered to `shortcut`, then to `app`."""
 
-    def __init__(self, app: ASGIApp, token: str | None, responses: Counter) -> None:
+    def __init__(
+        self,
+        app: ASGIApp,
+        shortcut: Callable[[Scope, bytes], Awaitable[ASGIApp | None]],
+        token: str | None,
+        responses: Counter,
+    ) -> None:
         self._app = app
+        self._shortcut = shortcut
         self._token = token.encode() if token else None
         self._responses = responses
         self._open_requests = 0
@@ -35,7 +43,8 @@ class Guard:
                 if body is None:
                     return
                 if len(body) <= MAX_BODY_BYTES:
-                    await self._app(scope, _replay(body, receive), count_and_send)
+                    app = await self._shortcut(scope, body) or self._app
+                    await app(scope, _replay(body, receive), count_and_send)
                     return
                 refusal = _too_large()
             await refusal(scope, receive, count_and_send)
@@ -71,14 +80,14 @@ def _too_large() -> JSONResponse:
 
 async def _read_body(receive: Receive) -> bytes | None:
     """The body, read no further than just past the limit. None if the client has gone."""
-    body: bytes = b""
+    body = bytearray()
     while True:
         message = await receive()
         if message["type"] != "http.request":
             return None
         body += message.get("body", b"")
         if len(body) > MAX_BODY_BYTES or not message.get("more_body"):
-            return body
+            return bytes(body)
 
 
 def _replay(body: bytes, receive: Receive) -> Receive:

@@ -37,6 +37,8 @@ logger = logging.getLogger("shufflecast")
 
 # What a member will spend on a request that it can do without.
 BRIEF_SECONDS = 1.0
+# Renewals are most of a controller's work, so they are as rare as leaves time to repeat a lost one.
+POLL_LEASES = 0.45
 POLL_PATIENCE = 3.0
 # A restart, or a job that closes its controller just before its last members, needs no warning.
 QUIET_OUTAGE_LEASES = 0.2
@@ -61,6 +63,7 @@ class Membership:
         if size is not None:
             _check_size(size)
         self._contact = asdict(contact)
+        self._wanted = int(size or 0)
         self._pid = os.getpid()
         self._changed = threading.Condition()
         self._left = threading.Event()
@@ -72,15 +75,14 @@ class Membership:
         self._turn_number = 0
         self._client = client.clone()
         try:
-            self._register(group_name, size, timeout)
+            self._register(group_name, timeout)
         except BaseException:
             self._client.close()
             raise
 
-    def _register(self, name: str, size: int | None, timeout: float | None) -> None:
+    def _register(self, name: str, timeout: float | None) -> None:
         nonce = secrets.token_hex(16)
-        wanted = int(size or 0)
-        request = {"group": name, "contact": self._contact, "nonce": nonce, "size": wanted}
+        request = {"group": name, "contact": self._contact, "nonce": nonce, "size": self._wanted}
         # Even a timeout of 0, which means "do not wait for others", needs one round trip.
         patience = PATIENCE if timeout is None else min(PATIENCE, max(timeout, BRIEF_SECONDS))
         answer = self._client.call("POST", "/v1/join", request, patience=patience)
@@ -226,7 +228,7 @@ class Membership:
 
     def _poll(self) -> Any:
         # Uneven waits spread out the renewals of members that were all answered together.
-        wait = min(self._lease / 3, MAX_WAIT_SECONDS) * _jitter.uniform(0.75, 1)
+        wait = min(self._lease * POLL_LEASES, MAX_WAIT_SECONDS) * _jitter.uniform(0.8, 1)
         if self._failing_since is not None:
             wait = 0
         try:
@@ -234,7 +236,8 @@ class Membership:
         except RequestRefusedError as error:
             if error.status != LeaseExpiredError.status:
                 raise
-        answer = self._post("/v1/rejoin", POLL_PATIENCE, contact=self._contact)
+        size = self._wanted if self._peak < self._wanted else 0
+        answer = self._post("/v1/rejoin", POLL_PATIENCE, contact=self._contact, size=size)
         logger.warning(
             "member %d was out of group %r because its lease ran out, and is back",
             self.place.member_id,

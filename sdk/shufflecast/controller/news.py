@@ -9,7 +9,7 @@ from shufflecast.controller.scheduling import Bell
 
 # Telling a member costs a response and its next request. Resting this long for each one told keeps
 # a large group's announcements from starving its joins, and is not felt in a small group.
-REST_PER_MEMBER = 0.002
+REST_PER_MEMBER = 0.003
 
 
 class News:

@@ -79,13 +79,15 @@ class Registry:
         group.last_id += 1
         return group, self._seat(group, group.last_id, contact, nonce, wanted, now)
 
-    def reinstate(self, who: Identity, contact: Contact, now: float) -> tuple[Group, Seat]:
+    def reinstate(
+        self, who: Identity, contact: Contact, now: float, wanted: int = 0
+    ) -> tuple[Group, Seat]:
         """Give a member whose lease ran out its old id back."""
         group = self._verify(who)
         if who.member_id in group.seats:
             return self.renew(who, now)
         self._check_room(group)
-        return group, self._seat(group, who.member_id, contact, "", 0, now)
+        return group, self._seat(group, who.member_id, contact, "", wanted, now)
 
     def find(self, who: Identity) -> tuple[Group, Seat]:
         """The seat of a present member."""

@@ -19,6 +19,7 @@ from shufflecast.roster import Contact, Member
 GroupName = Annotated[str, Field(pattern=GROUP_NAME_PATTERN)]
 Port = Annotated[int, Field(ge=0, le=65535)]
 Count = Annotated[int, Field(ge=0, le=2**53)]
+Size = Annotated[int, Field(ge=0, le=MAX_GROUP_SIZE, description="The size that it waits for.")]
 Wait = Annotated[
     float,
     Field(ge=0, le=MAX_WAIT_SECONDS, description="The longest to hold the request, in seconds."),
@@ -49,9 +50,7 @@ class JoinRequest(BaseModel):
         str,
         Field(pattern=r"^[0-9a-f]{32}$", description="Random. A repeat gets the same place."),
     ]
-    size: Annotated[
-        int, Field(ge=0, le=MAX_GROUP_SIZE, description="How many members this one waits for.")
-    ] = 0
+    size: Size = 0
 
 
 class MemberRequest(BaseModel):
@@ -70,6 +69,7 @@ class RejoinRequest(MemberRequest):
     """A request to come back after the lease ran out."""
 
     contact: ContactDetails
+    size: Size = 0
 
 
 class WaitRequest(MemberRequest):

@@ -13,13 +13,14 @@ import ssl
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import uvicorn
-from uvicorn.protocols.http.h11_impl import H11Protocol
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from uvicorn.server import ServerState
 
-from shufflecast.controller.api import create_app
+from shufflecast.controller.api import answer_poll, create_app
 from shufflecast.controller.driver import SwitchDriver
 from shufflecast.controller.guard import Guard
 from shufflecast.controller.office import Office
@@ -29,6 +30,7 @@ logger = logging.getLogger("shufflecast.controller")
 
 MAX_CONNECTIONS = 16384
 BACKLOG = 4096
+MAX_HEAD_BYTES = 65536
 HEAD_SECONDS = 10.0
 # Long enough for a request that is held for its longest wait.
 REQUEST_SECONDS = 60.0
@@ -59,17 +61,33 @@ class _Config(uvicorn.Config):
         """Leave the process's logging as it is."""
 
 
-class _Connection(H11Protocol):
+class _Connection(HttpToolsProtocol):
     """A connection that is dropped if there are too many, or if it does not finish a request."""
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         self.logger = http_logger
         self.access_log = False
+        self._head_bytes = 0
         super().connection_made(transport)
         self._cutoff = self.loop.call_later(HEAD_SECONDS, self._drop_if_silent)
         if len(self.connections) > MAX_CONNECTIONS:
             http_logger.warning("refusing connections beyond %d", MAX_CONNECTIONS)
             transport.abort()
+
+    def data_received(self, data: bytes) -> None:
+        # The parser would gather a head that never ends without limit.
+        self._head_bytes += len(data)
+        super().data_received(data)
+        if self._head_bytes > MAX_HEAD_BYTES:
+            self.transport.abort()
+
+    def on_headers_complete(self) -> None:
+        self._head_bytes = 0
+        super().on_headers_complete()
+
+    def on_body(self, body: bytes) -> None:
+        self._head_bytes = 0
+        super().on_body(body)
 
     def on_response_complete(self) -> None:
         self._allow(REQUEST_SECONDS)
@@ -103,7 +121,9 @@ async def serve(
     state = ServerState()
     try:
         await office.open()
-        app = Guard(create_app(office), token, office.metrics.responses)
+        app = Guard(
+            create_app(office), partial(answer_poll, office), token, office.metrics.responses
+        )
         config = _Config(
             app, http=_Connection, ws="none", lifespan="off", interface="asgi3", proxy_headers=False
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import socket
 import ssl
@@ -31,6 +32,22 @@ class DirectSession(requests.Session):
         self.adapter = _CuttableAdapter()
         self.mount("http://", self.adapter)
         self.mount("https://", self.adapter)
+
+    def send_json(
+        self, method: str, url: str, body: object, timeout: float | tuple[float, float]
+    ) -> requests.Response:
+        """Like `request` at half its cost, since it has no cookies, redirects or hooks to mind."""
+        request = requests.PreparedRequest()
+        request.method = method
+        request.prepare_url(url, None)
+        request.headers = self.headers.copy()
+        if body is not None:
+            request.body = json.dumps(body).encode()
+            request.headers["Content-Type"] = "application/json"
+            request.headers["Content-Length"] = str(len(request.body))
+        response = self.adapter.send(request, timeout=timeout, verify=self.verify, cert=self.cert)
+        response.content  # noqa: B018 (reading it hands the connection back)
+        return response
 
     def close(self) -> None:
         """Close for good, and fail the requests that other threads are waiting on."""

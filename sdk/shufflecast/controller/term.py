@@ -30,7 +30,7 @@ from shufflecast.roster import Contact
 logger = logging.getLogger("shufflecast.controller")
 
 LONGEST_TURN_LEASES = 2
-POLLS_PER_LEASE = 3
+LONGEST_WAIT_LEASES = 0.5
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class Term:
         self.turns = Turns(equipment.lease * LONGEST_TURN_LEASES)
         self._equipment = equipment
         self._metrics = equipment.metrics
-        self._longest_wait = equipment.lease / POLLS_PER_LEASE
+        self._longest_wait = equipment.lease * LONGEST_WAIT_LEASES
         self._saves = Batches(self._save)
         self._switch_updates = Batches(self._update_switches)
         self._turns_changed = Bell()
@@ -142,9 +142,9 @@ class Term:
         logger.debug("%s joined group %r", seat.member, name)
         return admission
 
-    async def reinstate(self, who: Identity, contact: Contact) -> Admission:
+    async def reinstate(self, who: Identity, contact: Contact, wanted: int) -> Admission:
         """Seat again a member whose lease ran out."""
-        group, seat = self.registry.reinstate(who, contact, time.monotonic())
+        group, seat = self.registry.reinstate(who, contact, time.monotonic(), wanted)
         admission = await self._admit(group, seat)
         self._metrics.reinstatements.inc()
         logger.info("%s is back in group %r", seat.member, who.group)
