@@ -1,0 +1,221 @@
+"""MPI's view of memory (address, count, datatype) turned into the flat bytes that multicast sends.
+
+Ranks may describe one message with different datatypes. What they share is its size and the
+order of its elements, so the bytes on the wire are the elements in that order with no gaps.
+"""
+
+from __future__ import annotations
+
+import operator
+import pickle
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+from shufflecast_mpi.policy import FLOOR
+
+INT_MAX = 2**31 - 1
+_BLOCK = 2**30
+_HAS_LARGE_COUNTS = MPI.Get_version() >= (4, 0)
+_self_lock = threading.Lock()
+
+
+class Region(NamedTuple):
+    """`length` items of `datatype`, laid out from the start of `memory`: `size` bytes of data."""
+
+    memory: Any
+    length: int
+    datatype: MPI.Datatype
+    size: int
+
+    @classmethod
+    def of_bytes(cls, memory: Any) -> Region:
+        """Describe all of a flat buffer of bytes."""
+        return cls(memory, len(memory), MPI.BYTE, len(memory))
+
+
+def small_size(spec: Any) -> int | None:
+    """Return the size of a message that is plainly under `FLOOR`, else None.
+
+    This runs on every call, so it knows only the usual forms and leaves the rest to `parse`.
+    """
+    try:
+        if type(spec) is list or type(spec) is tuple:
+            if len(spec) == 3 and type(spec[1]) is int:
+                size: int = spec[1] * spec[2].size
+            elif len(spec) == 2 and spec[1].size == spec[1].extent:
+                size = memoryview(spec[0]).nbytes
+            else:
+                return None
+        elif hasattr(spec, "nbytes"):
+            size = spec.nbytes
+        else:
+            size = memoryview(spec).nbytes
+        return size if size < FLOOR else None
+    except Exception:
+        return None
+
+
+def parse(spec: Any, *, writable: bool) -> Region | None:
+    """Read any buffer specification as mpi4py does. None means that mpi4py will refuse it."""
+    try:
+        return _parse(spec, writable)
+    except Exception:
+        return None
+
+
+def _parse(spec: Any, writable: bool) -> Region | None:
+    source, count, skip, datatype = _fields(spec)
+    memory = _memory_of(source, writable)
+    if datatype is None:
+        datatype = _datatype_of(source)
+    if isinstance(datatype, str):
+        datatype = MPI.Datatype.fromcode(datatype)
+    extent = datatype.extent
+    skip = 0 if skip is None else operator.index(skip)
+    if skip:
+        if skip < 0 or extent <= 0 or skip * extent > len(memory):
+            return None
+        memory = MPI.buffer.frombuffer(view_of(memory)[skip * extent :], readonly=not writable)
+    if count is None:
+        count, rest = divmod(len(memory), extent)
+        if rest:
+            return None
+    count = operator.index(count)
+    if count < 0:
+        return None
+    return Region(
+        source if source is MPI.BOTTOM else memory, count, datatype, count * datatype.size
+    )
+
+
+def _memory_of(source: Any, writable: bool) -> MPI.buffer:
+    if source is MPI.BOTTOM:
+        return MPI.buffer()
+    try:
+        return MPI.buffer.frombuffer(source, readonly=not writable)
+    except (BufferError, ValueError):
+        # `frombuffer` insists on C order, while a broadcast also takes Fortran order.
+        in_c_order = source.T if hasattr(source, "T") else pickle.PickleBuffer(source).raw()
+        return MPI.buffer.frombuffer(in_c_order, readonly=not writable)
+
+
+def _fields(spec: Any) -> tuple[Any, Any, Any, Any]:
+    """Return a specification's buffer, count, displacement and datatype, None where left out."""
+    if not isinstance(spec, list | tuple):
+        return spec, None, None, None
+    if len(spec) == 4:
+        return spec[0], spec[1], spec[2], spec[3]
+    if len(spec) == 2 and isinstance(spec[1], MPI.Datatype | str):
+        return spec[0], None, None, spec[1]
+    source, count, datatype = spec if len(spec) == 3 else (*spec, None)
+    count, skip = count if isinstance(count, list | tuple) else (count, None)
+    return source, count, skip, datatype
+
+
+def _datatype_of(source: Any) -> MPI.Datatype:
+    try:
+        code = memoryview(source).format
+    except TypeError:  # A DLPack or CUDA array. Only the size of its elements matters here.
+        size = getattr(source, "itemsize", None) or _item_size(source)
+        return MPI.Datatype.fromcode("c16" if size == 16 else f"u{size}")
+    return MPI.Datatype.fromcode(code.lstrip("@<" if sys.byteorder == "little" else "@>"))
+
+
+def _item_size(source: Any) -> int:
+    """Have mpi4py send one element to this process, as it has no other way to tell its type."""
+    status = MPI.Status()
+    with _alone() as comm:
+        comm.Sendrecv([source, 1], 0, 0, bytearray(64), status=status)
+    return status.Get_count()
+
+
+def view_of(memory: Any) -> memoryview:
+    """Return a view of an ``MPI.buffer``, whose type stubs hide that it is a buffer."""
+    return memoryview(memory)
+
+
+def flat_view(region: Region) -> memoryview | None:
+    """Return the region's own memory if it already is the wire's bytes, else None."""
+    if region.memory is MPI.BOTTOM or not _is_dense(region.datatype):
+        return None
+    if region.size > len(region.memory):
+        return None
+    return memoryview(region.memory)[: region.size]
+
+
+def _is_dense(datatype: MPI.Datatype) -> bool:
+    """Whether the elements lie in memory in their order, with no gaps.
+
+    Equal size and extent do not show that: an indexed type can permute its elements.
+    """
+    if datatype.is_predefined:
+        return datatype.size == datatype.extent
+    if datatype.Get_envelope()[-1] not in (MPI.COMBINER_DUP, MPI.COMBINER_CONTIGUOUS):
+        return False
+    (inner,) = datatype.Get_contents()[-1]
+    try:
+        return _is_dense(inner)
+    finally:
+        if not inner.is_predefined:
+            inner.Free()
+
+
+@contextmanager
+def _as_spec(region: Region) -> Iterator[list[Any]]:
+    """Give `region` as an mpi4py specification, whose count fits a C int where MPI needs that."""
+    if region.length <= INT_MAX or _HAS_LARGE_COUNTS:
+        yield [region.memory, region.length, region.datatype]
+        return
+    blocks, rest = divmod(region.length, _BLOCK)
+    block = region.datatype.Create_contiguous(_BLOCK)
+    whole = MPI.Datatype.Create_struct(
+        [blocks, rest], [0, blocks * block.extent], [block, region.datatype]
+    ).Commit()
+    try:
+        yield [region.memory, 1, whole]
+    finally:
+        whole.Free()
+        block.Free()
+
+
+@contextmanager
+def _alone() -> Iterator[MPI.Comm]:
+    """Give a communicator of this process alone, which no other thread or library uses."""
+    with _self_lock:
+        comm = MPI.COMM_SELF.Split()
+    try:
+        comm.Set_errhandler(MPI.ERRORS_RETURN)  # A C program's handler would abort.
+        yield comm
+    finally:
+        comm.Free()
+
+
+def check_datatype(datatype: MPI.Datatype) -> None:
+    """Raise ``MPI.Exception`` if MPI would refuse to broadcast this type, as when uncommitted."""
+    if not datatype.is_predefined:
+        with _alone() as comm:
+            comm.Bcast([bytearray(1), 0, datatype])
+            datatype.Pack_size(0, comm)
+
+
+def copy(source: Region, target: Region) -> None:
+    """Copy between two layouts of one message.
+
+    MPI_Pack stops at 2 GiB, and MPICH 4.0 truncates a send to self that changes the layout.
+    """
+    with _alone() as comm, _as_spec(source) as sent, _as_spec(target) as received:
+        comm.Allgather(sent, received)
+
+
+def native_broadcast(comm: MPI.Intracomm, region: Region, root: int) -> None:
+    """Broadcast a region of any size by the MPI library's own algorithm."""
+    if region.length <= INT_MAX:
+        MPI.Comm.Bcast(comm, [region.memory, region.length, region.datatype], root)
+    else:
+        with _as_spec(region) as spec:
+            MPI.Comm.Bcast(comm, spec, root)

@@ -1,0 +1,44 @@
+"""Which way this process's broadcast bytes went."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import os
+import sys
+
+
+@dataclasses.dataclass(slots=True)
+class Stats:
+    """Bytes that this rank sent or received in broadcasts, over all communicators.
+
+    Attributes:
+        multicast_bytes: By multicast.
+        unicast_bytes: By Shufflecast's unicast channel, because multicast did not arrive.
+        local_bytes: From or to another rank on this host, which did the multicast for both.
+        native_bytes: By the MPI library's own broadcast.
+        fallbacks: Multicast broadcasts that failed and were done again natively.
+    """
+
+    multicast_bytes: int = 0
+    unicast_bytes: int = 0
+    local_bytes: int = 0
+    native_bytes: int = 0
+    fallbacks: int = 0
+
+
+totals = Stats()
+
+
+def stats() -> Stats:
+    """Return a snapshot of this rank's counters."""
+    return dataclasses.replace(totals)
+
+
+def print_report(rank: int | None) -> None:
+    """Write the counters to standard error, if SHUFFLECAST_MPI_STATS asks for them."""
+    if os.environ.get("SHUFFLECAST_MPI_STATS", "") not in ("", "0"):
+        report = json.dumps({"rank": rank, **dataclasses.asdict(totals)})
+        # One write, so that the lines of different ranks do not mix.
+        sys.stderr.write(f"shufflecast_mpi: {report}\n")
+        sys.stderr.flush()

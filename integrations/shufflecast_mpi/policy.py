@@ -1,0 +1,92 @@
+"""The decisions that all ranks must make alike, as pure functions of facts that they share."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from ipaddress import IPv4Interface
+
+import shufflecast
+
+FLOOR = 64 * 1024
+"""Smaller messages are native whatever the settings say.
+
+It is a constant because ranks can have different environments, and must agree on small messages
+without talking. The first larger message on a communicator settles its real threshold.
+"""
+
+NEVER = 2**63 - 1
+"""The threshold of a communicator that does not multicast."""
+
+
+def parse_threshold(text: str) -> int | None:
+    """Read SHUFFLECAST_MPI_THRESHOLD: a size, ``off``, or empty for the default."""
+    text = text.strip()
+    if not text:
+        return None
+    if text.lower() == "off":
+        return NEVER
+    try:
+        size = shufflecast.parse_size(text)
+    except ValueError:
+        size = 0
+    if size < FLOOR:
+        raise shufflecast.InvalidArgumentError(
+            f"SHUFFLECAST_MPI_THRESHOLD must be 'off' or a size of at least {FLOOR // 1024}KiB,"
+            f" such as 1MiB, not {text!r}"
+        )
+    return min(size, NEVER)
+
+
+def threshold(hosts: int, configured: int | None) -> int:
+    """Return the smallest message that goes by multicast among this many hosts."""
+    if hosts < 2:
+        return NEVER
+    if configured is not None:
+        return configured
+    # With two hosts multicast saves no copy, so its fixed cost needs a long message to vanish in.
+    return 256 * 1024 if hosts > 2 else 16 * 1024 * 1024
+
+
+def rest_after(failures: int) -> int:
+    """Return how many large broadcasts stay native after this many failures in a row."""
+    return 1 << 3 * min(failures, 6)
+
+
+def leaders_of(hosts: Sequence[Hashable]) -> list[int]:
+    """Given each rank's host, return each rank's leader: the lowest rank on its host."""
+    first: dict[Hashable, int] = {}
+    return [first.setdefault(host, rank) for rank, host in enumerate(hosts)]
+
+
+@dataclass(frozen=True)
+class Address:
+    """One IPv4 address of a host. `speed` is in Mbit/s, and 0 if unknown."""
+
+    interface: str
+    ip: IPv4Interface
+    speed: int = 0
+    default_route: bool = False
+
+
+def cluster_address(hosts: Sequence[Sequence[Address]]) -> Address | None:
+    """Pick the address of the first host that lies on the cluster's network.
+
+    That is the subnet which most of the other hosts are on, then the one whose slowest link is
+    fastest, then the one without the default route, which is usually the management network.
+    An address that several hosts claim, as that of ``docker0``, leads nowhere.
+    """
+    own, *others = hosts
+    foreign = {address.ip.ip for host in others for address in host}
+
+    def merit(candidate: Address) -> tuple[int, int, bool]:
+        speeds = [
+            max(found)
+            for host in others
+            if (found := [each.speed for each in host if each.ip.ip in candidate.ip.network])
+        ]
+        if not speeds:  # The hosts are on routed subnets, if they can be reached at all.
+            return 0, 0, candidate.default_route
+        return len(speeds), min(candidate.speed, *speeds), not candidate.default_route
+
+    return max((each for each in own if each.ip.ip not in foreign), key=merit, default=None)
