@@ -68,6 +68,7 @@ class Link:
         self._changed = threading.Condition()
         self._closed = False
         self._outgoing: list[tuple[int | None, Message, bytes]] = []  # until they are delivered
+        self._absent: set[int] = set()  # failed a large message, and have sent nothing since
         self.incoming: deque[tuple[int, bytes]] = deque()
         self._threads = [
             threading.Thread(target=target, name=f"paxos-{role} {name}", daemon=True)
@@ -116,6 +117,8 @@ class Link:
                 messages.append((datagram.sender, *decode(datagram.data)))
             except ValueError as error:
                 self._warn(datagram.sender, error)
+        if self._absent:
+            self._absent.difference_update(sender for sender, _, _ in messages)
         while self.incoming:
             sender, data = self.incoming.popleft()
             try:
@@ -133,18 +136,25 @@ class Link:
     def _send_large(self) -> None:
         while parcel := self._next_parcel():
             data = msgpack.packb(parcel)
+            members = {member.id for member in self.group.members}
+            self._absent.intersection_update(members)
+            addressees = {to for to, _ in parcel}
+            bystanders = set() if None in addressees else members - addressees
+            timeout = 10 + len(data) / _SLOWEST_RATE
             try:
-                self.group.send(data, timeout=10 + len(data) / _SLOWEST_RATE)
+                self.group.send(data, timeout=timeout, exclude=bystanders | self._absent)
             except shufflecast.GroupClosedError:
                 return
             except shufflecast.ShufflecastError as error:
+                if isinstance(error, shufflecast.DeliveryError):
+                    self._absent.update(error.failed)
                 logger.info("a large message will be repeated if it is missed: %s", error)
             with self._changed:
                 del self._outgoing[: len(parcel)]
             del parcel, data
 
     def _next_parcel(self) -> list[tuple[int | None, bytes]]:
-        """All that is waiting goes together, so that a dead member delays it only once."""
+        """All that is waiting goes together, since each `send` waits for confirmations."""
         parcel, size = [], 0
         with self._changed:
             self._changed.wait_for(lambda: self._outgoing or self._closed)

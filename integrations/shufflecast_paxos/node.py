@@ -34,6 +34,7 @@ from shufflecast_paxos.tuning import Tuning
 
 _BACKLOG_BYTES = 64 << 20  # beyond these a leader drops requests, and their sessions retry
 _BACKLOG_COMMANDS = 16384
+_LAZY_SLOTS = 8
 _LOG_BYTES = 1 << 20  # the least log between two automatic snapshots
 
 Send = Callable[[int, Message], None]
@@ -71,6 +72,7 @@ class Node:
         )
         self.session = Session(random.getrandbits(63), tuning)  # of this replica's own callers
         self.applied = 0
+        self._has_ticked = False
         self._log, self._disk, self._tuning = log, disk, tuning
         self._machine = Machine(application, tuning.sessions)
         self._takes_snapshots = application.snapshot is not None
@@ -99,6 +101,7 @@ class Node:
 
     def tick(self) -> None:
         """Let one unit of time pass."""
+        self._has_ticked = True
         self.core.tick()
         self.session.tick()
 
@@ -117,10 +120,12 @@ class Node:
                     self._disk.append(records)
             if core.outbox:
                 self._send(core.outbox)
-            progress = self.applied < log.decided
+            # A follower that nobody waits for applies in batches, which costs far less CPU.
+            lag = 0 if core.leader or session.pending or self._has_ticked else _LAZY_SLOTS
+            progress = self.applied + lag < log.decided
             if progress:
                 self._apply()
-            if core.leader:
+            if core.leader and core.leader.reads:
                 for slot, token in core.leader.confirmed_reads():
                     progress = True
                     self._on_confirmed(slot, token)
@@ -131,6 +136,7 @@ class Node:
             # What was finished may have opened a window, or left something to announce.
             if not (progress and (core.leader or session.unsent)):
                 break
+        self._has_ticked = False
         if self._commands_logged and self._takes_snapshots and self._snapshot_is_due():
             previous = log.snapshot.slot if log.snapshot else 0
             # The slots since the previous snapshot stay in memory for learners just behind.

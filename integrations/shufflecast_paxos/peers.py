@@ -9,7 +9,7 @@ from shufflecast import InvalidArgumentError
 from shufflecast_paxos.core import Core
 from shufflecast_paxos.link import Link
 from shufflecast_paxos.messages import EVERYONE, Message, Ping
-from shufflecast_paxos.routes import SENT_BY_MULTICAST, Routes, seat_of
+from shufflecast_paxos.routes import Routes, seat_of
 from shufflecast_paxos.tuning import TICK
 
 _PROBE_SECONDS = 0.4
@@ -20,7 +20,8 @@ class Peers:
 
     def __init__(self, link: Link, core: Core, multicast: bool) -> None:
         self.link, self._core = link, core
-        self._routes = Routes(core.index, core.size, multicast)
+        self._routes = Routes(core.index, core.size)
+        self.multicast = multicast
         self._roster: object = None
 
     def claim_seat(self) -> None:
@@ -85,8 +86,10 @@ class Peers:
             if to in routes.member_of:
                 self.link.send(routes.member_of[to], message, routes.unicast_flags(to))
             return
-        if routes.multicasts():
-            self.link.send(None, message, SENT_BY_MULTICAST)
+        if not self.multicast:
+            self.link.send_copies(list(routes.member_of.values()), message)
+            return
+        self.link.send(None, message, routes.multicast_flags())
         if routes.unreached:
             known = routes.member_of
             self.link.send_copies([known[p] for p in routes.unreached if p in known], message)

@@ -83,11 +83,11 @@ class Leader:
         self._next_slot = log.decided + 1
         self._flights: dict[int, _Flight] = {}
         self._announced = log.decided
-        self._now = 0
+        self._now = self._proposed_at = 0
         self._beat = 0
         self._beats = dict.fromkeys(range(size), 0)  # the last that each replica answered
         self._heard_at = dict.fromkeys(range(size), 0)
-        self._reads: deque[tuple[int, int, object]] = deque()  # beat awaited, slot, token
+        self.reads: deque[tuple[int, int, object]] = deque()  # beat awaited, slot, token
         self._send_beat()
 
     @property
@@ -108,7 +108,7 @@ class Leader:
         while (self.queue or self._owed) and len(self._flights) < self._tuning.slots_in_flight:
             self._propose(self._owed.popleft() if self._owed else self._batch())
         # One beat at a time confirms all the reads that came before it.
-        if self._reads and self._reads[0][0] > self._beat:
+        if self.reads and self.reads[0][0] > self._beat:
             self._send_beat()
 
     def _batch(self) -> Value:
@@ -121,6 +121,7 @@ class Leader:
     def _propose(self, value: Value) -> None:
         slot = self._next_slot
         self._next_slot += 1
+        self._proposed_at = self._now
         accept = Accept(self.ballot, slot, value, self._log.decided)
         self._outbox.append((EVERYONE, accept))
         self._flights[slot] = _Flight(accept, set(), self._now)
@@ -129,6 +130,7 @@ class Leader:
 
     def on_accepted(self, voter: int, slot: int) -> None:
         """Count a vote in this ballot."""
+        self._heard_at[voter] = self._now
         flight = self._flights.get(slot)
         if flight is None:
             return
@@ -148,13 +150,13 @@ class Leader:
     def read(self, token: object) -> None:
         """Find a slot that covers every write finished by now: see `confirmed_reads`."""
         # What earlier leaders decided is among the owed slots, which may not be decided here yet.
-        self._reads.append((self._beat + 1, max(self._log.decided, self._last_owed), token))
+        self.reads.append((self._beat + 1, max(self._log.decided, self._last_owed), token))
 
     def confirmed_reads(self) -> list[tuple[int, object]]:
         """The slot and token of each read since which a majority has vouched for this leader."""
         confirmed = []
-        while self._reads and self._reads[0][0] <= self._of_majority(self._beats):
-            confirmed.append(self._reads.popleft()[1:])
+        while self.reads and self.reads[0][0] <= self._of_majority(self._beats):
+            confirmed.append(self.reads.popleft()[1:])
         return confirmed
 
     def announce(self) -> None:
@@ -168,13 +170,18 @@ class Leader:
         self._announced = self._log.decided
         self._outbox.append((EVERYONE, Heartbeat(self.ballot, self._log.decided, self._beat)))
 
+    def _all_answer(self) -> bool:
+        return self._now - min(self._heard_at.values()) <= self._tuning.heartbeat
+
     def tick(self) -> None:
         """Send heartbeats, and proposals that still lack a majority."""
         self._now += 1
         self._heard_at[self._index] = self._now
-        if self._now % self._tuning.heartbeat == 0:
+        # While proposals flow and are answered they do the work of both, with no extra packets.
+        busy = self._now - self._proposed_at <= 1 and not self.reads
+        if self._now % self._tuning.heartbeat == 0 and not (busy and self._all_answer()):
             self._send_beat()
-        elif self._announced < self._log.decided and not self._flights:
+        elif self._announced < self._log.decided and not busy:
             self.announce()
         for flight in self._flights.values():
             patience = self._tuning.patience(value_weight(flight.accept.value))

@@ -129,6 +129,15 @@ class Replica(Caller):
     def __repr__(self) -> str:
         return f"<replica {self.index} of {self.name!r}>"
 
+    @property
+    def multicast(self) -> bool:
+        """Whether one-to-many datagrams go by multicast. It can be set while the replica runs."""
+        return self._peers.multicast
+
+    @multicast.setter
+    def multicast(self, enabled: bool) -> None:
+        self._peers.multicast = enabled
+
     def status(self) -> Status:
         """Who leads and how far this replica is, as it sees them now."""
         core = self._node.core

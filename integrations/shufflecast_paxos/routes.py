@@ -34,8 +34,8 @@ def seat_of(member: Member) -> tuple[int, int] | None:
 class Routes:
     """One replica's view of its peers."""
 
-    def __init__(self, index: int, size: int, multicast: bool) -> None:
-        self._index, self._size, self._multicast = index, size, multicast
+    def __init__(self, index: int, size: int) -> None:
+        self._index, self._size = index, size
         self.member_of: dict[int, int] = {}
         self.index_of: dict[int, int] = {}
         self.unreached = {peer for peer in range(size) if peer != index}  # these get copies
@@ -81,10 +81,10 @@ class Routes:
             return HEARD_MULTICAST
         return 0
 
-    def multicasts(self) -> bool:
-        """Whether a message for everyone, about to be sent, goes out as a multicast packet."""
-        self._has_multicast = self._multicast
-        return self._multicast
+    def multicast_flags(self) -> int:
+        """The flags for a packet that is about to go by multicast."""
+        self._has_multicast = True
+        return SENT_BY_MULTICAST
 
     def tick(self) -> None:
         """Stop relying on multicast for peers that have not lately confirmed it."""

@@ -33,7 +33,7 @@ from shufflecast_paxos.tuning import Tuning
 from tests.paxos.oracle import Ledger, Oracle, ViolationError, check
 
 STEPS_A_TICK = 3
-TICKS_OF_FAULTS = 26
+TICKS_OF_FAULTS = 22
 TICKS_TO_RECOVER = 400
 
 

@@ -12,6 +12,7 @@ import shutil
 import statistics
 from collections import defaultdict
 from contextlib import ExitStack
+from operator import truediv
 from pathlib import Path
 from typing import Any
 
@@ -20,16 +21,19 @@ from shufflecast_bench.errors import BenchmarkError
 from shufflecast_bench.figures import error_bars, interleave, spread, summarize, table
 from shufflecast_bench.paxos import failover, flatness
 from shufflecast_bench.paxos.systems import WINDOW
-from shufflecast_bench.paxos.testbed import Cluster, Testbed
+from shufflecast_bench.paxos.testbed import Cluster, Remote, Testbed
 from shufflecast_paxos import MAX_SIZE
 
 CASES = {"paxos": [], "paxos-flat": ["--flat", "1000000"], "paxos-failover": ["--failover", "5"]}
 
-_SYSTEMS = ("multicast", "unicast", "pysyncobj", "etcd")
+_MODES = ("multicast", "unicast")
+_SYSTEMS = (*_MODES, "pysyncobj", "etcd")
 _STORAGES = ("memory", "disk")
 _PERCENTILES = (50, 90, 99)
-_WARM_UP = 200
+_WARM_UP = 100
 _TURN = 50
+_ROUNDS_ON_LEADER = 200
+_MORE_ROUNDS = 2  # for our modes in memory, whose writes are quick and whose tails are close
 _ON_LEADER = ", on the leader"
 
 
@@ -40,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--systems", nargs="+", choices=_SYSTEMS, default=_SYSTEMS, help="default: all")
     add("--storage", nargs="+", choices=_STORAGES, default=_STORAGES, help="default: both")
     add("--rounds", type=units.count, help="writes in one repeat (default: 1000)")
-    add("--repeats", type=units.count, help="fresh clusters of each contender (default: 3)")
+    add("--repeats", type=units.count, help="fresh clusters of each contender (default: 2)")
     add("--rate", type=units.rate, default="1Gbit", help="of each link (default: 1Gbit)")
     add("--folder", type=Path, help="where the logs go (default: the temporary folder)")
     add("--flat", type=units.count, metavar="COMMANDS", help="follow memory and disk instead")
@@ -51,7 +55,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     """Measure, print the tables and return the figures."""
     sizes = args.acceptors or ([3] if args.quick else [3, 5, 7])
     rounds = args.rounds or (200 if args.quick else 1000)
-    repeats = args.repeats or (1 if args.quick else 3)
+    repeats = args.repeats or (1 if args.quick else 2)
     if max(sizes) > MAX_SIZE or rounds < 2:
         raise BenchmarkError(f"use at most {MAX_SIZE} acceptors, and 2 rounds or more")
     if args.failover:
@@ -72,7 +76,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         for (storage, size, system), repeated in samples.items()
     ]
     rows.sort(key=lambda row: (_STORAGES.index(row["storage"]), row["acceptors"]))
-    print(f"{repeats} x {rounds} writes, links {units.format_rate(args.rate)}\n")
+    print(f"{repeats} x {rounds} writes or more, links {units.format_rate(args.rate)}\n")
     print(_figures_table(rows), _ratios_table(rows), sep="\n\n")
     return {"rounds": rounds, "repeats": repeats, "rate": args.rate, "rows": rows}
 
@@ -86,7 +90,7 @@ def _contenders(systems: list[str], storages: list[str]) -> list[tuple[list[str]
     heats = []
     for storage in storages:
         # The two modes differ by less than the machine drifts, so they take turns within a heat.
-        if modes := [system for system in systems if system in ("multicast", "unicast")]:
+        if modes := [system for system in systems if system in _MODES]:
             heats.append((modes, storage))
         if "pysyncobj" in systems and storage == "memory":
             heats.append((["pysyncobj"], storage))
@@ -105,33 +109,39 @@ def _percentiles(latencies: list[float]) -> dict[str, float]:
 def _heat(
     testbed: Testbed, systems: list[str], storage: str, size: int, rounds: int
 ) -> dict[str, dict[str, float]]:
-    """One repeat of `systems`, on fresh clusters."""
-    with ExitStack() as running:
-        clusters = {
-            system: running.enter_context(testbed.cluster(system, size, durable=storage == "disk"))
-            for system in systems
-        }
-        figures = {system: _packets(cluster) for system, cluster in clusters.items()}
+    """One repeat on a fresh cluster: of a peer, or of our modes, which take turns on it."""
+    if systems[0] in _MODES and storage == "memory":
+        rounds *= _MORE_ROUNDS
+    with testbed.cluster(systems[0], size, durable=storage == "disk") as cluster:
+
+        def client_of(system: str) -> Remote:
+            if system in _MODES:
+                cluster.leader.ask("use", system)
+                cluster.client.ask("latencies", 3)  # until the acceptors have confirmed the route
+            return cluster.client
+
+        figures = {system: _packets(client_of(system), cluster) for system in systems}
         latencies: dict[str, list[float]] = {system: [] for system in systems}
         for system in interleave(systems, math.ceil(rounds / _TURN)):
             turn = min(_TURN, rounds - len(latencies[system]))
-            latencies[system] += clusters[system].client.ask("latencies", turn)
-        for system, cluster in clusters.items():
+            latencies[system] += client_of(system).ask("latencies", turn)
+        for system in systems:
             figures[system] |= _percentiles(latencies[system])
+            client = client_of(system)
             # PySyncObj is usually called from inside the cluster, which saves two hops.
             if storage == "memory" and system in ("multicast", "pysyncobj"):
-                inside = cluster.leader.ask("latencies", max(2, rounds // 2))
+                inside = cluster.leader.ask("latencies", min(rounds, _ROUNDS_ON_LEADER))
                 figures[system + _ON_LEADER] = _percentiles(inside)
-            figures[system]["throughput"] = cluster.client.ask("throughput", 4 * WINDOW, 0.4)
+            figures[system]["throughput"] = client.ask("throughput", 4 * WINDOW, 0.4)
     return figures
 
 
-def _packets(cluster: Cluster) -> dict[str, float]:
+def _packets(client: Remote, cluster: Cluster) -> dict[str, float]:
     """Count what the hosts send for each write. These writes also warm the cluster up."""
-    workers = [cluster.client, *cluster.servers]
-    cluster.client.ask("latencies", 1)
+    workers = [client, *cluster.servers]
+    client.ask("latencies", 1)
     before = [worker.host.counters() for worker in workers]
-    cluster.client.ask("latencies", _WARM_UP)
+    client.ask("latencies", _WARM_UP)
     sent = {
         worker: (worker.host.counters() - earlier).tx_packets / _WARM_UP
         for worker, earlier in zip(workers, before, strict=True)
@@ -169,8 +179,11 @@ def _ratios_table(rows: list[dict[str, Any]]) -> str:
     for (storage, size, system), row in ours.items():
         base = ours.get((storage, size, "multicast" + _ON_LEADER * system.endswith(_ON_LEADER)))
         if base and base is not row:
-            ratios = (row[f"p{p}"]["median"] / base[f"p{p}"]["median"] for p in _PERCENTILES)
-            lines.append([storage, size, system, *(f"{ratio:.2f}" for ratio in ratios)])
+            ratios = (
+                summarize(map(truediv, row[f"p{rank}"]["samples"], base[f"p{rank}"]["samples"]))
+                for rank in _PERCENTILES
+            )
+            lines.append([storage, size, system, *(spread(ratio, 2) for ratio in ratios)])
     header = ["storage", "acceptors", "multicast is faster than"]
     return table([*header, *(f"at p{rank}, times" for rank in _PERCENTILES)], lines)
 

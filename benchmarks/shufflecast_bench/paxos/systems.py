@@ -51,13 +51,13 @@ class System(Protocol):
 class Paxos:
     """This project's replicas, around a register that counts its writes."""
 
-    def __init__(self, seat: Seat, *, multicast: bool) -> None:
+    def __init__(self, seat: Seat) -> None:
         self._writes = 0
         self._caller: shufflecast_paxos.Client | shufflecast_paxos.Replica
         if seat.index is None:
             self._caller = shufflecast_paxos.Client(seat.name, controller=seat.controller)
             return
-        self._caller = shufflecast_paxos.Replica(
+        self._caller = self.replica = shufflecast_paxos.Replica(
             seat.name,
             index=seat.index,
             size=len(seat.addresses),
@@ -66,7 +66,6 @@ class Paxos:
             restore=self._restore,
             data_dir=seat.folder if seat.durable else None,
             memory_only=not seat.durable,
-            multicast=multicast,
             controller=seat.controller,
         )
 
@@ -78,8 +77,7 @@ class Paxos:
         self._writes = int(state)
 
     def leads(self) -> bool:
-        assert isinstance(self._caller, shufflecast_paxos.Replica)
-        return self._caller.status().leader == self._caller.index
+        return self.replica.status().leader == self.replica.index
 
     def write(self) -> None:
         self._caller.propose(VALUE, timeout=TIMEOUT)
@@ -220,4 +218,4 @@ def start(system: str, seat: Seat) -> System:
         return EtcdClient(seat) if seat.index is None else EtcdServer(seat)
     if system == "pysyncobj":
         return PySyncObj(seat)
-    return Paxos(seat, multicast=system == "multicast")
+    return Paxos(seat)

@@ -29,16 +29,15 @@ _ELECTION_SECONDS = 30
 
 @dataclass(frozen=True)
 class Remote:
-    """The worker on one host, as a part of one cluster."""
+    """The worker on one host."""
 
     host: Host
     process: subprocess.Popen[bytes]
-    cluster: str
 
     def order(self, order: str, *arguments: object) -> None:
         """Have the worker begin one of its methods."""
         assert self.process.stdin
-        self.process.stdin.write(json.dumps([self.cluster, order, arguments]).encode() + b"\n")
+        self.process.stdin.write(json.dumps([order, arguments]).encode() + b"\n")
         self.process.stdin.flush()
 
     def answer(self) -> Any:
@@ -94,7 +93,7 @@ class Testbed:
             )
             resources.enter_context(process)
             resources.callback(process.kill)
-            self._workers.append((host, process))
+            self._workers.append(Remote(host, process))
         self._clusters = 0
 
     @contextmanager
@@ -102,7 +101,7 @@ class Testbed:
         """Run a new cluster, which has elected its leader."""
         self._clusters += 1
         name = f"bench-{self._clusters}"
-        client, *servers = (Remote(*worker, name) for worker in self._workers[: size + 1])
+        client, *servers = self._workers[: size + 1]
         folder = self._folder / name
         addresses = [server.host.address for server in servers]
         seat = Seat(name, None, addresses, self._controller, 9000 + 2 * self._clusters, "", durable)

@@ -6,7 +6,6 @@ import gc
 import json
 import sys
 import time
-from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ from shufflecast_bench.paxos import systems
 
 
 class Worker:
-    """This host's part of one cluster. Each public method is an order."""
+    """Each public method is an order."""
 
     _system: systems.System
 
@@ -25,6 +24,11 @@ class Worker:
     def leads(self) -> bool:
         """Whether this server is the leader."""
         return self._system.leads()
+
+    def use(self, mode: str) -> None:
+        """Have one of our replicas use "multicast" or "unicast" from now on."""
+        assert isinstance(self._system, systems.Paxos)
+        self._system.replica.multicast = mode == "multicast"
 
     def latencies(self, rounds: int) -> list[float]:
         """The milliseconds that each of `rounds` writes takes, one at a time."""
@@ -56,11 +60,11 @@ class Worker:
 
 def main() -> None:
     """Obey until the input ends."""
-    workers: dict[str, Worker] = defaultdict(Worker)
+    worker = Worker()
     for line in sys.stdin:
-        cluster, order, arguments = json.loads(line)
+        order, arguments = json.loads(line)
         try:
-            answer = {"value": getattr(workers[cluster], order)(*arguments)}
+            answer = {"value": getattr(worker, order)(*arguments)}
         except Exception as error:
             answer = {"error": repr(error)}
         print(json.dumps(answer), flush=True)
