@@ -29,7 +29,7 @@ TOLERANCE = 1e-6
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags of `shufflecast-bench lda`."""
-    contest.add_arguments(parser, rate="200Mbit", repeats=3)
+    contest.add_arguments(parser, rate="200Mbit", repeats=2)
     parser.add_argument("--workers", type=units.count, default=7, help="executors (default 7)")
     parser.add_argument("--topics", type=units.count, default=100, help="default 100")
     parser.add_argument("--words", type=units.count, default=65536, help="default 65536")
@@ -106,7 +106,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     job = (vectors, topics, workers, transports)
     with contest.application(args, workers, properties) as driver:
         samples, model = driver.call(train, *job)
-        driver.restart({"spark.master": "local[*]"}, executors=0, plugin=False)
+        driver.restart({**properties, "spark.master": "local[*]"}, executors=0, plugin=False)
         apart = difference(model, driver.call(train, *job)[1])
     iterations = list(zip(transports, samples, strict=True))[1:]
     times = contest.summarize(

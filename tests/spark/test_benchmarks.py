@@ -6,14 +6,14 @@ from decimal import Decimal
 
 import pytest
 
-from shufflecast_bench import newsgroups
+from shufflecast_bench import figures, newsgroups
 from shufflecast_bench.errors import BenchmarkError
 from tests.conftest import require
 
 require(modules=["pyspark", "numpy", "duckdb", "duckdb_extension_tpch"])
 
 from shufflecast_bench import lda  # noqa: E402
-from shufflecast_bench.tpch import data  # noqa: E402
+from shufflecast_bench.tpch import data, runs  # noqa: E402
 
 ANSWER = [("A", date(1995, 3, 5), Decimal("10.50"), 1 / 3), ("B", None, Decimal("2.00"), 0.5)]
 
@@ -37,6 +37,18 @@ def test_answers_may_differ_in_order_and_in_sparks_rounding():
 )
 def test_any_other_difference_is_a_mismatch(first_rows):
     assert data.mismatch([*first_rows, ANSWER[1]], ANSWER)
+
+
+def test_a_query_is_slower_only_beyond_the_noise():
+    def query(number, multicast, torrent, size=10**7):
+        both = {"multicast": multicast, "torrent": torrent}
+        times = {name: {"total": figures.summarize(seconds)} for name, seconds in both.items()}
+        return {"query": number, "broadcast_bytes": size, "times": times}
+
+    queries = [query(1, [10.5, 11], [10, 11]), query(2, [13, 13], [10, 10])]
+    assert runs.judge(queries) == (pytest.approx(0.1), [2])
+    assert runs.judge([query(1, [13], [10])]) == (None, [])
+    assert runs.judge([query(1, [13], [10]), query(2, [12], [10], 0)]) == (pytest.approx(0.2), [1])
 
 
 def test_duckdb_answers_all_22_queries_on_generated_tables(tmp_path):

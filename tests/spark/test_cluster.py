@@ -94,6 +94,7 @@ class Meter:
     def assert_multicast(self, size):
         """At least `size` bytes left the driver once, and no executor used torrent."""
         eventually(lambda: self.stats.multicast_bytes >= size)
+        assert self.stats.reads > 0
         assert self.stats.fallback_bytes == 0, self.stats
         assert self.sent < 2 * self.stats.multicast_bytes + MIB
 

@@ -20,8 +20,8 @@ from shufflecast_bench.spark.application import Application, log_tail
 _MASTER_PORT = 7077
 _START_SECONDS = 180
 # All these JVMs share a few cores, on which the optimising compiler and parallel collectors of
-# each would take more time than they save.
-_LIGHT_JVM = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -XX:-UsePerfData"
+# each would take more time than they save. The first flag alone would shrink the code cache.
+_LIGHT_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m -XX:+UseSerialGC"
 
 
 class Cluster:
@@ -67,6 +67,9 @@ class Cluster:
             "spark.scheduler.minRegisteredResourcesRatio": "1",
             "spark.scheduler.maxRegisteredResourcesWaitingTime": f"{_START_SECONDS}s",
             "spark.ui.enabled": "false",
+            "spark.ui.showConsoleProgress": "false",
+            # By default each small task would allocate and clear pages of up to 64 MiB.
+            "spark.buffer.pageSize": "2m",
         }
 
     def environment(self, host: Host) -> dict[str, str]:

@@ -28,7 +28,7 @@ def generate(folder: Path, scale: float) -> None:
     if program is None:
         raise BenchmarkError("tpchgen-cli is not installed: install the SDK with its bench extra")
     # Spark splits a file between tasks only at row groups.
-    options = ["--row-group-bytes", "2MB", "--output-dir", str(folder), "--quiet"]
+    options = ["--row-group-bytes", "1MB", "--output-dir", str(folder), "--quiet"]
     subprocess.run([program, "parquet", "-s", str(scale), *options], check=True)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 import statistics
 import tempfile
 from pathlib import Path
@@ -27,9 +28,9 @@ def _scale(text: str) -> float:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags of `shufflecast-bench tpch`."""
-    contest.add_arguments(parser, rate="200Mbit", repeats=3)
-    parser.add_argument("--workers", type=units.count, default=5, help="executors (default 5)")
-    parser.add_argument("--scale", type=_scale, default=0.3, help="scale factor (default 0.3)")
+    contest.add_arguments(parser, rate="200Mbit", repeats=1)
+    parser.add_argument("--workers", type=units.count, default=3, help="executors (default 3)")
+    parser.add_argument("--scale", type=_scale, default=0.15, help="scale factor (0.15)")
     parser.add_argument(
         "--threshold",
         type=units.size,
@@ -96,6 +97,31 @@ def _totals(measured: list[_Samples], repeats: int) -> dict[str, dict[str, figur
     )
 
 
+def _like_runs(query: dict[str, Any]) -> list[list[float]]:
+    """The times of runs that did the same. Without a large broadcast, all transports do."""
+    groups = [times["total"]["samples"] for times in query["times"].values()]
+    return groups if query["broadcast_bytes"] else [list(itertools.chain(*groups))]
+
+
+def judge(queries: list[dict[str, Any]]) -> tuple[float | None, list[int]]:
+    """The noise, and the queries that multicast slows by more than it, against torrent.
+
+    The noise is the share by which two like runs of a query differ, nine times in ten at most.
+    It is None if there are no such runs.
+    """
+    gaps = sorted(
+        max(pair) / min(pair) - 1
+        for query in queries
+        for seconds in _like_runs(query)
+        for pair in itertools.combinations(seconds, 2)
+    )
+    if not gaps:
+        return None, []
+    noise = gaps[len(gaps) * 9 // 10]
+    gains = {query["query"]: contest.gain(query["times"], "total", "torrent") for query in queries}
+    return noise, [number for number, gain in gains.items() if gain and 1 / gain - 1 > noise]
+
+
 def _table(queries: list[dict[str, Any]]) -> str:
     columns = [(key, name) for key in ("read", "total") for name in contest.TRANSPORTS]
     rows = [
@@ -124,6 +150,8 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         "spark.executor.memory": "2g",
         "spark.sql.autoBroadcastJoinThreshold": str(args.threshold),
         "spark.sql.shuffle.partitions": str(workers),
+        # Even small tables are then split between all executors, as large ones would be.
+        "spark.sql.files.openCostInBytes": "64k",
     }
     with tempfile.TemporaryDirectory(prefix="tpch-", dir=args.data) as name:
         folder = Path(name).absolute()
@@ -135,10 +163,18 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
             measured = {}
             for number, text in texts.items():
                 measured[number] = _measure(driver, number, text, expected[number], repeats)
-                print(f"query {number}: every answer equals DuckDB's", flush=True)
+                sample = measured[number]["multicast"][-1]
+                print(
+                    f"query {number}: {sample['broadcast_bytes'] / 1e6:.1f} MB broadcast, "
+                    f"{sample['total']:.1f} s; every answer equals DuckDB's",
+                    flush=True,
+                )
     queries = [_describe(number, samples) for number, samples in measured.items()]
     times = _totals(list(measured.values()), repeats)
     print(f"\nSeconds\n{_table(queries)}\n\nAll queries\n{contest.table(times)}")
+    noise, slower = judge(queries)
+    if noise is not None:
+        print(f"\nNoise: {noise:.0%}. Slower than by torrent beyond it: {slower or 'no query'}")
     return {
         **setting,
         "workers": workers,
@@ -146,6 +182,8 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         "threshold": args.threshold,
         "queries": queries,
         "times": times,
+        "noise": noise,
+        "slower_queries": slower,
     }
 
 

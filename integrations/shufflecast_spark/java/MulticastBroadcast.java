@@ -27,9 +27,8 @@ public final class MulticastBroadcast extends TorrentBroadcast {
 
   @Override
   public Object getValue() {
-    Reader reader = Receiver.reader;
-    if (sizes != null && !fetched && reader != null) {
-      reader.fetch(this);
+    if (sizes != null && !fetched) {
+      Receiver.fetch(this);
       fetched = true;
     }
     return super.getValue();

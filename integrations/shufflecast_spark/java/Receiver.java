@@ -5,6 +5,7 @@ import java.util.List;
 import java.util.Map;
 import java.util.concurrent.CountDownLatch;
 import java.util.concurrent.TimeUnit;
+import org.apache.spark.SparkEnv;
 import org.apache.spark.api.plugin.ExecutorPlugin;
 import org.apache.spark.api.plugin.PluginContext;
 
@@ -14,7 +15,9 @@ final class Receiver implements ExecutorPlugin, Runnable {
   private static final long LONGEST_RETRY_MILLIS = 3600000;
 
   /** Null on the driver, and on an executor where the plugin could not start. */
-  static volatile Reader reader;
+  private static volatile Reader reader;
+
+  private static final Ledger ABSENCE = new Ledger();
 
   private final CountDownLatch settled = new CountDownLatch(1);
   private final CountDownLatch closed = new CountDownLatch(1);
@@ -24,6 +27,16 @@ final class Receiver implements ExecutorPlugin, Runnable {
   private Line driver;
   private Options options;
   private Internals spark;
+
+  /** Gets the broadcast's pieces into this process's block manager, if the plugin can. */
+  static void fetch(MulticastBroadcast broadcast) {
+    if (reader != null) {
+      reader.fetch(broadcast);
+    } else if (!SparkEnv.get().executorId().equals("driver")) {
+      // Some versions load a session's jars, this one included, a second time for its tasks.
+      ABSENCE.explain("the plugin is not running in this task's class loader");
+    }
+  }
 
   @Override
   public void init(PluginContext plugin, Map<String, String> extraConf) {
