@@ -48,6 +48,14 @@ static bool predicted(const struct sc_assembly *assembly, const uint8_t *packet,
            !memcmp(packet + DATA_CODING_AT, assembly->info + INFO_CODING_AT, CODING_SIZE);
 }
 
+static void store(struct sc_assembly *assembly, const uint8_t *payload, size_t size) {
+    memcpy(assembly->data + assembly->filled.offset, payload, size);
+    advance(assembly, &assembly->filled);
+    /* The memory is cold. Have the next segment's place fetched while its header is checked. */
+    for (size_t at = 0; at < segment_at(assembly, &assembly->filled); at += 64)
+        __builtin_prefetch(assembly->data + assembly->filled.offset + at, 1, 2);
+}
+
 static void start_replay(struct sc_replay *replay, struct sc_assembly *assembly) {
     replay->assembly = *assembly;
     replay->at = (struct sc_position){0};
@@ -74,8 +82,8 @@ enum sc_verdict sc_express_offer(struct sc_express *express, struct sc_replay *r
             start_replay(replay, assembly);
             return SC_LATER;
         }
-        memcpy(assembly->data + assembly->filled.offset, packet + STAMPED_DATA, size - STAMPED_DATA);
-        advance(assembly, &assembly->filled);
+        __builtin_prefetch(packet + size);
+        store(assembly, packet + STAMPED_DATA, size - STAMPED_DATA);
         if (assembly->filled.offset == assembly->size) start_replay(replay, assembly);
         return SC_TAKEN;
     }

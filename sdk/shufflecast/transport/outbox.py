@@ -100,7 +100,7 @@ class Outbox:
             self._finish(self._current)
         elif call in self._queue:
             self._queue.remove(call)
-            reason = "was not sent it: an earlier message was still going"
+            reason = "was not sent it: the message was still in the queue"
             call.failures = {peer.member: reason for peer in self._addressees(call)}
             call.cut_short = True
             self._finished.append(call)

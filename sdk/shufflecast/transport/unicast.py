@@ -49,7 +49,9 @@ class Unicast:
             puller.maxmsgsize = HEADER_SIZE + MAX_UNICAST_CHUNK + _CURVE_OVERHEAD
             puller.rcvhwm = _QUEUED_FRAMES
             puller.handshake_ivl = 10_000
-            puller.tcp_keepalive, puller.tcp_keepalive_idle = 1, 30
+            # A peer that reconnects after a partition leaves its old connection half open here.
+            puller.tcp_keepalive, puller.tcp_keepalive_idle = 1, 5
+            puller.tcp_keepalive_intvl, puller.tcp_keepalive_cnt = 1, 3
             address, port = listener.getsockname()
             listener.setblocking(False)
             puller.use_fd = listener.fileno()
