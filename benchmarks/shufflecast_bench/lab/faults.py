@@ -65,10 +65,8 @@ class Rule(Fault):
         self._table = f"{family} fault{next(_tables)}"
         self._final: int | None = None
         # The priority puts the rule before reassembly, where a fragment is still a packet.
-        namespace.nft(
-            f"table {self._table} {{\n chain faults {{\n"
-            f"  type filter hook {hook} priority -450\n  {match} counter {action}\n  {then}\n }}\n}}"
-        )
+        chain = f"type filter hook {hook} priority -450\n{match} counter {action}\n{then}"
+        namespace.nft(f"table {self._table} {{\nchain faults {{\n{chain}\n}}\n}}")
         super().__init__(namespace, self._remove, *undo)
 
     @property
