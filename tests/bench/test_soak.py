@@ -46,7 +46,8 @@ def history():
         sent={n: Sent(n, sender=1, size=8, digest=f"d{n}", confirmed=[2]) for n in range(3)},
         received=[Received(2, sender=1, number=n, digest=f"d{n}", missed=0) for n in range(3)],
         usage=[
-            Usage("a", n, memory=10**8, objects=10**5, threads=5, descriptors=20) for n in (1, 2)
+            Usage("a", n, memory=10**8, heap=0, objects=10**5, threads=5, descriptors=20)
+            for n in (1, 2)
         ],
         joined=[1, 2],
         ends={"a": 100.0},
@@ -128,7 +129,13 @@ def test_only_its_own_pause_past_the_deadline_excuses_a_call(history, pause, exc
 
 @pytest.mark.parametrize(
     "gain",
-    [{"memory": 10**8 + (17 << 20)}, {"objects": 103_000}, {"threads": 6}, {"descriptors": 23}],
+    [
+        {"memory": 10**8 + (21 << 20)},
+        {"heap": 18 << 20},
+        {"objects": 103_000},
+        {"threads": 6},
+        {"descriptors": 23},
+    ],
 )
 def test_growth_is_caught(history, gain):
     history.usage[1] = dataclasses.replace(history.usage[1], **gain)

@@ -10,6 +10,7 @@ import sys
 import pytest
 
 import shufflecast
+from shufflecast import cli
 from shufflecast.files.receiver import receiver_label
 from shufflecast.files.source import MESSAGE_SIZE, Source
 from tests.cli.commands import wait_until
@@ -174,6 +175,26 @@ def test_a_message_in_memory_is_not_a_file_on_the_disk(start, note):
         sender = start("send", "g", note, "--receivers", 1, "--stall-timeout", 0.3).finish(1)
         assert b"hello" in bytes(group.recv(timeout=10).data)
     assert "had not stored the files after 0.3 s" in sender.err
+
+
+def test_a_stuck_receiver_is_waited_for_only_once(start, tmp_path, monkeypatch, capsys):
+    send, failed_sends = shufflecast.Group.send, []
+
+    def watched_send(*arguments, **keywords):
+        try:
+            send(*arguments, **keywords)
+        except shufflecast.DeliveryError as error:
+            failed_sends.append(error.failed)
+            raise
+
+    monkeypatch.setattr(shufflecast.Group, "send", watched_send)
+    path = sparse_file(tmp_path / "file", 3 * MESSAGE_SIZE)
+    start("recv", "g", tmp_path / "out")
+    with shufflecast.join("g", label=receiver_label(), backlog="1MiB") as stuck:
+        assert cli.main(["send", "g", str(path), "--receivers=2", "--member-timeout=3"]) == 1
+    assert failed_sends == [(stuck.member_id,)]
+    assert re.search(rf"member {stuck.member_id} .*backlog is full", capsys.readouterr().err)
+    assert filecmp.cmp(path, tmp_path / "out" / "file", shallow=False)
 
 
 def test_a_silent_sender_is_given_up_and_strange_messages_are_ignored(start, tmp_path):

@@ -92,6 +92,7 @@ def _summarize(driver: Driver) -> dict[str, Any]:
         "traffic_bytes": dict(driver.traffic()),
         "usage": [dataclasses.asdict(usage) for usage in history.usage],
         "growth": checker.growth(history),
+        "lingered_seconds": driver.lingered,
         "violations": violations,
         "failed": any(violations.values()),
     }

@@ -9,8 +9,16 @@ from shufflecast_bench.soak.history import History, Received, Usage
 
 #: How late a call may return, for the scheduler of a machine that runs all the hosts.
 DEADLINE_SLACK = 1.0
+# The binding keeps up to eight blocks of 2 MiB for reuse, and comes by them only as bursts demand.
+_POOL = 16 << 20
 #: How much more a process may hold after the last round than after the first.
-GROWTH_ALLOWED = {"memory": 16 << 20, "objects": 2000, "threads": 0, "descriptors": 2}
+GROWTH_ALLOWED = {
+    "memory": 16 << 20,
+    "heap": 4 << 20,
+    "objects": 2000,
+    "threads": 0,
+    "descriptors": 2,
+}
 #: A transport that failed every message would break no other promise.
 LEAST_CONFIRMED_SHARE = 0.6
 
@@ -131,7 +139,8 @@ def growth(history: History) -> dict[str, dict[str, int]]:
     }
 
 
-def _growth(history: History) -> Iterator[str]:
+def excess_growth(history: History) -> Iterator[str]:
+    """The gains that are beyond `GROWTH_ALLOWED`."""
     gains = growth(history)
     if not gains:
         yield "no process was measured twice"
@@ -155,7 +164,7 @@ _CHECKS: dict[str, Callable[[History], Iterator[str]]] = {
     "silently missing": _missing,
     "false alarm": _false_alarm,
     "past its deadline": _late,
-    "growth": _growth,
+    "growth": excess_growth,
     "standstill": _standstill,
     "crash or no recovery": lambda history: iter(history.mishaps),
 }

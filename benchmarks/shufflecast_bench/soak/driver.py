@@ -15,13 +15,14 @@ from pathlib import Path
 
 from shufflecast_bench.errors import BenchmarkError
 from shufflecast_bench.lab import Fault, Lab, Rule
-from shufflecast_bench.soak import plan
+from shufflecast_bench.soak import checker, plan
 from shufflecast_bench.soak.history import History
 from shufflecast_bench.soak.processes import PORT, Worker, start_controller
 
 _TICK = 0.005
 # How long the backlog of a round, or the group's recovery from it, may take.
 _PATIENCE = 90.0
+_LINGER_SECONDS = 15
 _CALM_SIZE = 1 << 20
 _MOST_LOSS = 0.10
 
@@ -39,6 +40,8 @@ class Driver:
         self.faults: collections.Counter[str] = collections.Counter()
         self.packets_struck: collections.Counter[str] = collections.Counter()
         self.transfers = 0
+        #: The seconds for which the last measurement waited for growth to go away.
+        self.lingered = 0
         self._lab = lab
         self._folder = folder
         self._environment = {
@@ -66,7 +69,7 @@ class Driver:
             for number, round_ in enumerate(rounds, 1):
                 self._play(round_)
                 self._settle()
-                self._measure(number)
+                self._measure(number, last=number == len(rounds))
                 on_round(number)
         except _StuckError as error:
             self.history.mishaps.append(str(error))
@@ -136,10 +139,22 @@ class Driver:
             time.sleep(0.2)
         raise _StuckError(f"the group did not recover once the faults had ended: {messages}")
 
-    def _measure(self, number: int) -> None:
-        for worker in self._workers.values():
-            worker.command("measure", round=number)
-        self._wait("the workers did not measure themselves")
+    def _measure(self, number: int, *, last: bool) -> None:
+        """Record what the survivors hold.
+
+        After the last round, sockets to dead peers get time to expire. That hides no leak, which
+        would stay however long this waited.
+        """
+        earlier = list(self.history.usage)
+        for seconds in range(_LINGER_SECONDS + 1):
+            self.history.usage = list(earlier)
+            for host in range(plan.SURVIVORS):
+                self._workers[host].command("measure", round=number)
+            self._wait("the workers did not measure themselves")
+            self.lingered = seconds
+            if not last or not any(checker.excess_growth(self.history)):
+                return
+            time.sleep(1)
 
     def _strike(self, fault: plan.Fault, round_start: float) -> None:
         self.faults[fault.kind] += 1

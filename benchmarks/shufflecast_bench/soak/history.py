@@ -45,11 +45,16 @@ class Received:
 
 @dataclass
 class Usage:
-    """What a process holds in the calm after a round. `objects` counts Python's memory blocks."""
+    """What a process holds in the calm after a round.
+
+    `memory` is resident bytes, which fragmentation moves by megabytes. `heap`, the bytes in use
+    from malloc, and `objects`, the count of Python blocks, are free of that.
+    """
 
     process: str
     round: int
     memory: int
+    heap: int
     objects: int
     threads: int
     descriptors: int

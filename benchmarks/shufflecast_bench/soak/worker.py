@@ -32,6 +32,7 @@ _RECV_TIMEOUT = 0.5
 # `close` takes no timeout, but it must not hang either.
 _CLOSE_SECONDS = 5.0
 _calls = itertools.count()
+_libc = ctypes.CDLL(None)
 
 
 def _emit(event: str, **fields: object) -> None:
@@ -144,12 +145,27 @@ class _Member:
         )
 
 
+class _MallocInfo(ctypes.Structure):
+    """glibc's `struct mallinfo2`."""
+
+    _fields_ = (
+        ("before", ctypes.c_size_t * 4),
+        ("mapped", ctypes.c_size_t),
+        ("between", ctypes.c_size_t * 2),
+        ("allocated", ctypes.c_size_t),
+        ("after", ctypes.c_size_t * 2),
+    )
+
+
 def _usage() -> dict[str, int]:
     gc.collect()
     # Free memory that malloc keeps for later is no leak.
-    ctypes.CDLL(None).malloc_trim(0)
+    _libc.malloc_trim(0)
+    _libc.mallinfo2.restype = _MallocInfo
+    heap = _libc.mallinfo2()
     return {
         "memory": int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE"),
+        "heap": heap.allocated + heap.mapped,
         "objects": sys.getallocatedblocks(),
         "threads": len(os.listdir("/proc/self/task")),
         "descriptors": len(os.listdir("/proc/self/fd")),

@@ -96,7 +96,10 @@ def _receiver(url: str, folder: Path) -> Iterator[subprocess.Popen[bytes]]:
     command = [sys.executable, "-m", "shufflecast", "recv", _GROUP, str(folder), "--no-progress"]
     # With its timeout, a receiver ends by itself even if the demo is killed.
     command += ["--controller", url, "--interface", _INTERFACE, "--timeout", str(_START_SECONDS)]
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, start_new_session=True)
+    # `-m` imports from the working folder, where a checkout called shufflecast may be in the way.
+    process = subprocess.Popen(
+        command, cwd=folder.parent, stdout=subprocess.DEVNULL, start_new_session=True
+    )
     try:
         yield process
     finally:

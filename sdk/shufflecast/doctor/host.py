@@ -47,7 +47,7 @@ def examine(settings: Settings) -> Iterator[Finding]:
 
 def no_interface(error: str, wanted: str | None, links: Mapping[str, Link]) -> Finding:
     """The finding for a host on which no interface could be chosen."""
-    if wanted in links and not links[wanted].up:
+    if wanted and wanted in links and not links[wanted].up:
         return Finding("fail", "interface", f"{wanted} is down", _ip_link(wanted, "up"))
     usable = sorted(
         (link for link in links.values() if link.address and link.up),

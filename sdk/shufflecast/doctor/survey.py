@@ -1,6 +1,6 @@
 """Measures who hears whom: every member sends probes, and then tells all others what it heard.
 
-Probes are datagrams, which nothing repairs. Greetings and reports are messages, which arrive even
+Probes are datagrams, which nothing repairs. All else goes as messages, which arrive even
 where no multicast does.
 """
 
@@ -11,17 +11,18 @@ import contextlib
 import json
 import struct
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict, dataclass
 
-from shufflecast import DeadlineError, DeliveryError, Group, Member
+from shufflecast import DeadlineError, DeliveryError, Group, Member, Message
 from shufflecast.doctor import facts
 from shufflecast.transport.multicast import smallest_mtu
 
 ROUNDS = 20
 _VERSION = 1
 _ROUND_SECONDS = 0.05
-_QUIET_SECONDS = 0.5
+# For probes that the message announcing their end has overtaken.
+_STRAGGLER_SECONDS = 0.2
 # The path MTUs of Ethernet, of the usual tunnels over it, and the least that IPv4 hosts accept.
 _USUAL_MTUS = (576, 1280, 1400, 1450, 1500)
 # Whether the probe is multicast, and the size of its IP packet.
@@ -79,46 +80,54 @@ def take(group: Group, interface: str, timeout: float) -> Survey:
     members = tuple(sorted(group.members, key=lambda member: member.id))
     mtu = smallest_mtu(members)
     prober = _Prober(group, mtu)
-    inbox = _Inbox(group)
+    meeting = _Meeting(group, {member.id for member in members} - {group.member_id}, timeout)
     # A probe sent before its receiver listens would count as lost.
-    inbox.exchange(b"", {member.id for member in members} - {group.member_id}, timeout)
-    peers = [member for member in members if member.id in inbox.greeted]
-    prober.run(peers)
+    listening = meeting.exchange(b"listening", prober.listen)
+    prober.send(listening)
+    finished = meeting.exchange(b"finished", prober.listen)
+    prober.listen(_STRAGGLER_SECONDS)
 
     own_address = next(member.address for member in members if member.id == group.member_id)
     strict = facts.rp_filter(interface) == 1
     heard = {
         peer.id: prober.heard(peer, strict and facts.source_towards(peer.address) != own_address)
-        for peer in peers
+        for peer in members
+        if peer.id in finished
     }
-    report = Report(interface, heard)
-    inbox.exchange(report.encode(), set(heard), timeout)
-    return Survey(members, {**inbox.reports, group.member_id: report}, mtu)
+    reports = {group.member_id: Report(interface, heard)}
+    for sender, data in meeting.exchange(reports[group.member_id].encode(), prober.listen).items():
+        if report := Report.decode(data):
+            reports[sender] = report
+    return Survey(members, reports, mtu)
 
 
-class _Inbox:
-    """Greetings, which are empty, and reports. A quick member's report may precede a greeting."""
+class _Meeting:
+    """Keeps the members in step. Each sends one message a step, so its n-th belongs to step n."""
 
-    def __init__(self, group: Group) -> None:
+    def __init__(self, group: Group, peers: set[int], timeout: float) -> None:
         self._group = group
-        self.greeted: set[int] = set()
-        self.reports: dict[int, Report] = {}
+        self._timeout = timeout
+        self._peers = peers
 
-    def exchange(self, own: bytes, peers: set[int], timeout: float) -> None:
-        """Send a greeting or a report, and wait for the same from each peer."""
-        deadline = time.monotonic() + timeout
-        awaited = set(peers)
+    def exchange(self, own: bytes, meanwhile: Callable[[], None]) -> dict[int, bytes]:
+        """Send a message and return each peer's. A peer that fails is left out from then on."""
+        deadline = time.monotonic() + self._timeout
+        absent = {member.id for member in self._group.members} - self._peers
+
+        def progress(done: int, total: int) -> None:
+            meanwhile()
+
         try:
-            self._group.send(own, timeout=timeout)
+            self._group.send(own, timeout=self._timeout, progress=progress, exclude=absent)
         except DeliveryError as error:
-            awaited -= set(error.failed)
-        with contextlib.suppress(DeadlineError):
-            while awaited - set(self.reports if own else self.greeted):
-                message = self._group.recv(max(deadline - time.monotonic(), 0))
-                if not message.data:
-                    self.greeted.add(message.sender)
-                elif report := Report.decode(bytes(message.data)):
-                    self.reports[message.sender] = report
+            self._peers -= set(error.failed)
+        answers = {}
+        for peer in self._peers:
+            with contextlib.suppress(DeadlineError):
+                left = max(deadline - time.monotonic(), _ROUND_SECONDS)
+                answers[peer] = bytes(self._group.recv(left, sender=peer, progress=progress).data)
+        self._peers = set(answers)
+        return answers
 
 
 class _Prober:
@@ -128,19 +137,15 @@ class _Prober:
         self._mtus = [*(usual for usual in _USUAL_MTUS if usual < mtu), mtu]
         self._counts: collections.Counter[tuple[int, bool, int]] = collections.Counter()
 
-    def run(self, peers: list[Member]) -> None:
+    def send(self, peers: Collection[int]) -> None:
         overhead = self._mtu - self._datagrams.max_size
         for _ in range(ROUNDS):
             self._datagrams.send(_PROBE.pack(True, SMALL))
             for mtu in self._mtus:
                 self._datagrams.send(_PROBE.pack(True, mtu).ljust(mtu - overhead, b"\0"))
             for peer in peers:
-                self._datagrams.send(_PROBE.pack(False, SMALL), to=peer.id)
-            self._listen(_ROUND_SECONDS)
-        # Members that began later are still sending.
-        for _ in range(ROUNDS):
-            if not self._listen(_QUIET_SECONDS):
-                break
+                self._datagrams.send(_PROBE.pack(False, SMALL), to=peer)
+            self.listen(_ROUND_SECONDS)
 
     def heard(self, peer: Member, filtered: bool) -> Heard:
         arrived = [mtu for mtu in self._mtus if self._counts[peer.id, True, mtu]]
@@ -152,13 +157,16 @@ class _Prober:
             filtered=filtered,
         )
 
-    def _listen(self, seconds: float) -> bool:
-        before = self._counts.total()
+    def listen(self, seconds: float = 0.0) -> None:
+        """Count the probes that arrive within `seconds`, and those that are waiting."""
         deadline = time.monotonic() + seconds
         with contextlib.suppress(DeadlineError):
             while (left := deadline - time.monotonic()) > 0:
-                probe = self._datagrams.recv(left)
-                if len(probe.data) >= _PROBE.size:
-                    multicast, mtu = _PROBE.unpack_from(probe.data)
-                    self._counts[probe.sender, multicast, mtu] += 1
-        return self._counts.total() > before
+                self._count(self._datagrams.recv(left))
+        for probe in self._datagrams.drain():
+            self._count(probe)
+
+    def _count(self, probe: Message) -> None:
+        if len(probe.data) >= _PROBE.size:
+            multicast, mtu = _PROBE.unpack_from(probe.data)
+            self._counts[probe.sender, multicast, mtu] += 1

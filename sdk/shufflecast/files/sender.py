@@ -53,6 +53,8 @@ class Sender:
         self._collector = Collector(group, self._transfer)
         self._pending = {member.id: member for member in receivers}
         self._failures: dict[Member, str] = {}
+        # Each of these would otherwise cost every later message a whole member timeout.
+        self._given_up: set[int] = set()
         self._pieces_sent = 0
         self._content_sent = 0
 
@@ -88,8 +90,9 @@ class Sender:
             self._take_stock()
 
         try:
-            self._group.send(piece.message, progress=on_progress)
+            self._group.send(piece.message, progress=on_progress, exclude=self._given_up)
         except DeliveryError as error:
+            self._given_up.update(error.failed)
             self._take_stock()
             for member_id, reason in error.reasons.items():
                 self._settle(member_id, reason)
@@ -116,7 +119,7 @@ class Sender:
         message = Header(self._transfer, self._pieces_sent).encode() + record.encode()
         # A receiver that misses this notices that the sender has left.
         with contextlib.suppress(ShufflecastError):
-            self._group.send(message, timeout=_ABORT_SECONDS)
+            self._group.send(message, timeout=_ABORT_SECONDS, exclude=self._given_up)
 
 
 def _read_ahead(pieces: Iterator[Piece], reader: ThreadPoolExecutor) -> Iterator[Piece]:
