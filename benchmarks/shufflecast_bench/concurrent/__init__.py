@@ -16,7 +16,7 @@ from shufflecast_bench.lab import flags
 __all__ = ["CASES", "add_arguments", "plot", "run"]
 
 _EXPERIMENTS = ("groups", "tcp", "staggered")
-CASES = {f"concurrent-{name}": ["--experiments", name] for name in _EXPERIMENTS}
+CASES = {f"concurrent-{name}": ["--experiments", name, "--repeats", "2"] for name in _EXPERIMENTS}
 
 
 def _experiments(text: str) -> list[str]:
