@@ -1,0 +1,131 @@
+"""One rank of the MPI benchmark. It takes its plan as JSON, and rank 0 prints the result."""
+
+from __future__ import annotations
+
+import ctypes
+import json
+import os
+import sys
+import time
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import psutil
+
+from shufflecast_bench.figures import interleave
+from shufflecast_bench.mpi import RESULT_MARK, tuning
+
+os.environ.update(tuning.ENVIRONMENT)
+
+from mpi4py import MPI
+
+import shufflecast_mpi
+from shufflecast_mpi import host
+
+WORLD = MPI.COMM_WORLD
+# Below this size the traffic of the barriers would drown that of the broadcast.
+_COUNT_TRAFFIC_FROM = 2**20
+
+
+def communicators(algorithms: list[str]) -> dict[str, MPI.Intracomm]:
+    """One communicator for each contender."""
+    comms = {"shufflecast": shufflecast_mpi.accelerate(WORLD.Dup()), "default": WORLD.Dup()}
+    if MPI.get_vendor()[0] == "Open MPI":
+        library = ctypes.CDLL(MPI.__file__)
+        for name in algorithms:
+            tuning.choose(library, tuning.ALGORITHMS[name])
+            comms[name] = WORLD.Dup()
+        tuning.choose(library, tuning.DEFAULT)
+    return comms
+
+
+def traffic() -> np.ndarray[Any, Any]:
+    """The bytes that this host has sent and received, once every rank has got here."""
+    WORLD.Barrier()
+    links = [each for name, each in psutil.net_io_counters(pernic=True).items() if name != "lo"]
+    return np.array(
+        [sum(each.bytes_sent for each in links), sum(each.bytes_recv for each in links)]
+    )
+
+
+def timed(call: Callable[..., Any], argument: Any) -> tuple[float, Any]:
+    """How long this rank spends in a broadcast that all ranks enter together, and its result."""
+    WORLD.Barrier()
+    start = time.perf_counter()
+    result = call(argument)
+    return time.perf_counter() - start, result
+
+
+def measure(
+    comms: dict[str, MPI.Intracomm], size: int, repeats: int, objects: bool, counts_host: bool
+) -> dict[str, Any]:
+    """Broadcast ``size`` bytes with each contender in turn, checking what arrives."""
+    data = np.full(size, 255, np.uint8)
+    if WORLD.rank == 0:
+        data[:] = np.resize(np.random.default_rng(0).integers(0, 256, 65537, np.uint8), size)
+    seconds: dict[str, list[float]] = {name: [] for name in comms}
+    wire = {name: np.zeros(2) for name in comms}
+    checksums = []
+    count_traffic = size >= _COUNT_TRAFFIC_FROM
+    before = shufflecast_mpi.stats()
+    for name in interleave(list(comms), repeats):
+        if WORLD.rank == 0:
+            data += 1
+        earlier = traffic() if count_traffic else 0
+        if objects:
+            elapsed, result = timed(comms[name].bcast, data.tobytes() if WORLD.rank == 0 else None)
+            data = np.frombuffer(result, np.uint8).copy()
+        else:
+            elapsed, _ = timed(comms[name].Bcast, data)
+        WORLD.Barrier()  # No rank may take the CPU for its checksum while another is timed.
+        if count_traffic:
+            wire[name] += (traffic() - earlier) * counts_host
+        seconds[name].append(elapsed)
+        checksums.append(zlib.crc32(data.data))
+    after = shufflecast_mpi.stats()
+
+    everyone = WORLD.allgather((seconds, wire, checksums))
+    contenders = {}
+    for name in comms:
+        sent, received = np.sum([rank[1][name] for rank in everyone], axis=0) / repeats
+        contenders[name] = {
+            "seconds": np.max([rank[0][name] for rank in everyone], axis=0).tolist(),
+            "sent_bytes": round(sent) if count_traffic else None,
+            "received_bytes": round(received) if count_traffic else None,
+        }
+    return {
+        "size": size,
+        "contenders": contenders,
+        "correct": all(rank[2] == checksums for rank in everyone),
+        "multicast_bytes": (after.multicast_bytes - before.multicast_bytes) // repeats,
+    }
+
+
+def main() -> None:
+    """Run the plan in ``sys.argv[1]``."""
+    plan = json.loads(sys.argv[1])
+    comms = communicators(plan["algorithms"])
+    hosts = WORLD.allgather(host.identity())
+    counts_host = hosts.index(hosts[WORLD.rank]) == WORLD.rank
+    # Connections and the group are made by the first call, which is reported apart.
+    warm_up = np.ones(min(max(size for size, _ in plan["cases"]), 16 * 2**20), np.uint8)
+    first_call = WORLD.allreduce(timed(comms["shufflecast"].Bcast, warm_up)[0], MPI.MAX)
+    for comm in comms.values():
+        comm.Bcast(warm_up[: 2**20])
+    job = {
+        "library": "{} {}.{}.{}".format(MPI.get_vendor()[0], *MPI.get_vendor()[1]),
+        "hosts": len(set(hosts)),
+        "ranks": WORLD.size,
+        "first_call": {"size": warm_up.size, "seconds": first_call},
+    }
+    rows = [
+        measure(comms, size, calls, plan["objects"], counts_host) for size, calls in plan["cases"]
+    ]
+    if WORLD.rank == 0:
+        print(RESULT_MARK + json.dumps(job | {"sizes": rows}), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,109 @@
+"""A failure ends in the native broadcast or an error on every rank, never a hang or wrong data."""
+
+import sys
+
+import pytest
+
+import shufflecast
+from shufflecast_bench.lab import MULTICAST
+
+TRANSPORT_FAULTS = [
+    "sender_fails",
+    "sender_fails_after_delivering",
+    "receiver_fails_and_leaves_the_message_unread",
+    "receiver_fails_after_confirming",
+    "message_vanishes",
+]
+OTHERS = ["interrupted", "unpicklable", "multicast_stops", "no_multicast"]
+
+
+@pytest.fixture(scope="module")
+def job(cluster):
+    return cluster.python("faults.py", "churn", *TRANSPORT_FAULTS, *OTHERS)
+
+
+@pytest.mark.parametrize("fault", TRANSPORT_FAULTS)
+def test_a_failed_broadcast_is_redone_and_multicast_comes_back(job, fault):
+    expected = ["multicast", "fallback", *["native"] * 8, "multicast", "multicast"]
+    assert job[0][fault] == [expected] * 3
+
+
+def test_a_failure_is_logged_with_its_cause(job):
+    assert "multicast failed on rank 2" in job[1]
+    assert "the cable is on fire" in job[1]
+
+
+def test_ctrl_c_is_raised_once_the_others_have_their_data(job):
+    assert job[0]["interrupted"] == ["fallback", "interrupted", "fallback"]
+
+
+def test_every_rank_raises_when_the_root_cannot_pickle(job):
+    others = [["TypeError", "PicklingError"], 2]
+    assert job[0]["unpicklable"] == [others, [["TypeError", "ValueError"], 2], others]
+
+
+def test_freed_communicators_leave_nothing_behind(job):
+    assert job[0]["churn"] == [[["native"], ["multicast"], 0, 0]] * 3
+
+
+def test_native_takes_over_when_multicast_stops(job):
+    assert job[0]["multicast_stops"][2] == ["multicast", "unicast", "unicast", "native"]
+
+
+def test_a_network_without_multicast_is_native_with_one_warning(job):
+    assert job[0]["no_multicast"] == [["native"] * 4] * 3
+    assert job[1].count("multicast does not reach the hosts of ranks [1]") == 1
+
+
+def test_over_2_gib_arrives_by_multicast(cluster):
+    result, _ = cluster.python("faults.py", "over_2_gib", placement=(0, 1))
+    for arrived, copies_by_multicast in result["over_2_gib"]:
+        assert arrived == [[1, 2, 3, 4, 5], 5] * 2
+        assert copies_by_multicast > 1.5
+
+
+def test_over_2_gib_arrives_natively_where_mpi_has_no_large_counts(open_mpi):
+    result, _ = open_mpi.python("faults.py", "over_2_gib", placement=(0, 0))
+    assert result["over_2_gib"] == [[[[1, 2, 3, 4, 5], 5] * 2, 0]] * 2
+
+
+def test_the_wire_carries_one_multicast_copy_to_a_host_of_several_ranks(open_mpi):
+    host = open_mpi.lab.hosts[1]
+    with host.rule(MULTICAST, action="") as multicast:
+        before = host.counters()
+        open_mpi.python("faults.py", "one_broadcast", placement=(0, 1, 1, 1, 2))
+        assert 2**20 < (host.counters() - before).rx_bytes < 2 * 2**20
+        assert multicast.packets > 2**20 / 1500
+
+
+def test_rank_0_settles_the_settings_for_all(open_mpi):
+    """Open MPI does not pass the environment on to other hosts unless it is told to."""
+    switch = open_mpi.lab.switch
+    with switch.enter():
+        controller = shufflecast.Controller(f"{switch.address}:0", token="a shared secret")
+    with controller:
+        script = (
+            'if [ "$OMPI_COMM_WORLD_RANK" = 0 ]; then export SHUFFLECAST_CONTROLLER="$0" '
+            'SHUFFLECAST_TOKEN="a shared secret"; else export SHUFFLECAST_MPI_THRESHOLD=off; fi; '
+            'exec "$@"'
+        )
+        result, _ = open_mpi.python(
+            "faults.py", "one_broadcast", wrapper=["sh", "-c", script, controller.url]
+        )
+        assert [way for way, _ in result["one_broadcast"]] == ["multicast"] * 3
+        result, errors = open_mpi.python(
+            "faults.py", "one_broadcast", SHUFFLECAST_CONTROLLER=controller.url
+        )
+    assert [way for way, _ in result["one_broadcast"]] == ["native"] * 3
+    assert "token" in errors
+
+
+def test_an_uncaught_exception_on_one_rank_ends_the_job(open_mpi):
+    code = (
+        "import mpi4py; mpi4py.rc.thread_level = 'funneled'; from mpi4py import MPI\n"
+        "assert MPI.Query_thread() == MPI.THREAD_FUNNELED\n"
+        "MPI.COMM_WORLD.Bcast(bytearray(2**20)); 1 / MPI.COMM_WORLD.rank; MPI.COMM_WORLD.Barrier()"
+    )
+    job = open_mpi.run([sys.executable, "-m", "shufflecast_mpi", "-c", code], check=False)
+    assert job.returncode != 0
+    assert "ZeroDivisionError" in job.stderr
