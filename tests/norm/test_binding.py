@@ -4,7 +4,9 @@ import gc
 import os
 import random
 import select
+import socket
 import time
+from pathlib import Path
 
 import pytest
 
@@ -13,6 +15,11 @@ from shufflecast_norm import EventType
 from tests.norm.conftest import GROUP, PORT, completed, wait_for
 
 DATA = random.Random(1).randbytes(2_000_000)
+SO_NO_CHECK = 11
+
+
+def socket_descriptors():
+    return {int(entry.name) for entry in Path("/proc/self/fd").iterdir() if entry.is_socket()}
 
 
 @pytest.mark.parametrize("size", [1, 1399, 1400, 1401, 64 * 1400 + 1, len(DATA)])
@@ -139,6 +146,21 @@ def test_batching_saves_system_calls(open_session, batching):
     else:
         assert sent.send_calls >= sent.sent_packets
         assert heard.receive_calls == heard.received_packets
+
+
+def test_packets_go_one_by_one_where_the_kernel_refuses_a_batch(open_session):
+    receiver, sender = open_session(2), open_session(1)
+    receiver.start_receiver()
+    before = socket_descriptors()
+    sender.start_sender(rate=400e6)
+    for fd in socket_descriptors() - before:
+        with socket.socket(fileno=os.dup(fd)) as sock:
+            sock.setsockopt(socket.SOL_SOCKET, SO_NO_CHECK, 1)  # segmentation needs checksums
+    sender.send_data(DATA)
+    assert completed(receiver).data == DATA
+    counters = sender.layer.counters()
+    assert counters.send_calls > counters.sent_packets
+    assert counters.send_errors == 0
 
 
 def test_the_completion_descriptor_waits_for_a_whole_object(pair):
