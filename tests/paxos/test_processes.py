@@ -124,7 +124,6 @@ class Workload:
             return sum(o.start > since and o.end < 1e99 and bool(o.written) for o in self.history)
 
         eventually(lambda: writes() >= count, 60)
-        print("W", count, time.monotonic() - since, time.monotonic())
 
 
 def test_the_history_is_linearizable_under_kills_pauses_and_partitions(make_cluster):
@@ -171,7 +170,6 @@ def test_the_history_is_linearizable_under_kills_pauses_and_partitions(make_clus
         assert workload.history[-1].key == key
         assert workload.history[-1].found is not None
     assert len(acknowledged) >= 450
-    print("L", len(workload.history), time.monotonic())
     assert is_linearizable(workload.history)
 
 

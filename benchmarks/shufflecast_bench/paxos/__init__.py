@@ -24,7 +24,12 @@ from shufflecast_bench.paxos.systems import WINDOW
 from shufflecast_bench.paxos.testbed import Cluster, Remote, Testbed
 from shufflecast_paxos import MAX_SIZE
 
-CASES = {"paxos": [], "paxos-flat": ["--flat", "1000000"], "paxos-failover": ["--failover", "5"]}
+CASES = {
+    "paxos": ["--storage", "memory"],
+    "paxos-disk": ["--storage", "disk", "--acceptors", "5", "--rounds", "500"],
+    "paxos-failover": ["--failover", "3"],
+    "paxos-flat": ["--flat", "1000000"],
+}
 
 _MODES = ("multicast", "unicast")
 _SYSTEMS = (*_MODES, "pysyncobj", "etcd")
