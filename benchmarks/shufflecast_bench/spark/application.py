@@ -48,7 +48,7 @@ class Application:
         ours, theirs = socket.socketpair()
         with theirs, open(self.log, "wb") as log:
             self._process = subprocess.Popen(
-                [sys.executable, "-m", __name__, str(theirs.fileno())],
+                [sys.executable, "-c", f"import {__name__} as m; m._serve({theirs.fileno()})"],
                 pass_fds=[theirs.fileno()],
                 env=environment,
                 stdin=subprocess.DEVNULL,
@@ -122,7 +122,8 @@ def _open_session(properties: Mapping[str, str], plugin: bool) -> SparkSession:
     return (shufflecast_spark.enable(builder) if plugin else builder).getOrCreate()
 
 
-def _serve(connection: Connection[Any, Any]) -> None:
+def _serve(descriptor: int) -> None:
+    connection: Connection[Any, Any] = Connection(descriptor)
     with contextlib.ExitStack() as session, contextlib.suppress(EOFError, BrokenPipeError):
         while True:
             job, args, kwargs = connection.recv()
@@ -136,7 +137,3 @@ def _serve(connection: Connection[Any, Any]) -> None:
             except Exception:
                 failure = traceback.format_exc()
             connection.send((failure, result))
-
-
-if __name__ == "__main__":
-    _serve(Connection(int(sys.argv[1])))
