@@ -75,13 +75,16 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         _measure_load(SMALL_GROUP, SMALL_GROUP, min(hold, 4), joins),
         _measure_load(members, min(members, args.group_size or members), hold, joins),
     ]
-    result = {
+    _print_loads(loads)
+    failover_seconds = _measure_failovers(failovers) if failovers > 0 else {}
+    if failover_seconds:
+        rows = [[fault, spread(took, 1)] for fault, took in failover_seconds.items()]
+        print(f"\n{table(['primary', 'until a join succeeds, s'], rows)}")
+    return {
         "loads": loads,
-        "failover_seconds": _measure_failovers(failovers) if failovers > 0 else {},
+        "failover_seconds": failover_seconds,
         "failed": any(load["expired"] or load["held"] != load["members"] for load in loads),
     }
-    _print(result)
-    return result
 
 
 def plot(result: dict[str, Any], axes: Any) -> None:
@@ -92,7 +95,7 @@ def plot(result: dict[str, Any], axes: Any) -> None:
     axes.set(title="Join latency at the controller", xlabel="members held", ylabel="ms")
 
 
-def _print(result: dict[str, Any]) -> None:
+def _print_loads(loads: Sequence[dict[str, Any]]) -> None:
     header = ["members", "group size", "all joined, s", "expired", "CPU, %", "memory, MiB"]
     rows = [
         [
@@ -100,18 +103,14 @@ def _print(result: dict[str, Any]) -> None:
             load["group_size"],
             f"{load['gather_seconds']:.1f}",
             load["expired"],
-            f"{load['cpu_share']:.0%}"[:-1],
+            round(100 * load["cpu_share"]),
             f"{load['memory_bytes'] / 2**20:.0f}",
             spread(load["join_ms"]),
             spread(load["known_ms"]),
         ]
-        for load in result["loads"]
+        for load in loads
     ]
-    print(table([*header, "one more join, ms", "known to all, ms"], rows))
-    if result["failover_seconds"]:
-        rows = [[fault, spread(took, 1)] for fault, took in result["failover_seconds"].items()]
-        print()
-        print(table(["primary", "until a join succeeds, s"], rows))
+    print(table([*header, "one more join, ms", "known to all, ms"], rows), flush=True)
 
 
 @dataclass(frozen=True)

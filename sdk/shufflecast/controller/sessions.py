@@ -40,7 +40,7 @@ class DirectSession(requests.Session):
         request = requests.PreparedRequest()
         request.method = method
         request.prepare_url(url, None)
-        request.headers = self.headers.copy()
+        request.prepare_headers(self.headers)
         if body is not None:
             request.body = json.dumps(body).encode()
             request.headers["Content-Type"] = "application/json"
