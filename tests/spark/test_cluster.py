@@ -21,7 +21,7 @@ import pytest
 import shufflecast
 import shufflecast_spark
 from shufflecast_bench.errors import BenchmarkError
-from shufflecast_bench.lab import MULTICAST, Lab
+from shufflecast_bench.lab import MULTICAST, Lab, Link
 from tests.conftest import require, require_lab
 
 require("java", modules=["pyspark", "numpy"])
@@ -124,9 +124,11 @@ def meter(cluster, driver):
 
 @pytest.fixture
 def slow_driver_link(cluster):
-    cluster.head.set_rate("8Mbit")
+    """Slow outwards only, for a join's table must reach the driver before it is broadcast."""
+    head = cluster.head
+    head.namespace.tc([Link(rate=8_000_000).shaping(head.interface, on_host=True)])
     yield
-    cluster.head.set_rate("1Gbit")
+    head.set_rate("1Gbit")
 
 
 def joined_total():
