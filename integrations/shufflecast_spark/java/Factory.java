@@ -75,8 +75,8 @@ final class Factory implements BroadcastFactory {
     } else if (broadcast.transport.equals("unicast")) {
       broadcast.origin = spark.address();
     } else if (!broadcast.transport.equals("torrent")) {
-      ledger.explain(
-          Options.TRANSPORT + " is '" + broadcast.transport + "', not multicast, torrent or unicast");
+      String setting = Options.TRANSPORT + " is '" + broadcast.transport + "'";
+      ledger.explain(setting + ", not multicast, torrent or unicast");
     }
   }
 

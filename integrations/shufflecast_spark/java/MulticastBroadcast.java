@@ -4,7 +4,7 @@ import org.apache.spark.broadcast.TorrentBroadcast;
 import org.apache.spark.storage.BlockManagerId;
 import scala.reflect.ClassTag;
 
-/** The handle that tasks carry: a torrent broadcast that looks for its pieces by multicast first. */
+/** What tasks carry: a torrent broadcast that first awaits its pieces by multicast. */
 public final class MulticastBroadcast extends TorrentBroadcast {
   private static final long serialVersionUID = 1L;
 
