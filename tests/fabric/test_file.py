@@ -32,6 +32,12 @@ def test_a_written_file_reads_back(shape):
     assert parse_fabric(format_fabric(fabric)) == fabric
 
 
+def test_a_switch_can_wait_for_the_controller():
+    fabric = parse_fabric(TEXT.replace("tor = 0", 'tor = 0\nconnect = "tor-0.example:6653"'))
+    assert [switch.connect for switch in fabric.switches] == [("tor-0.example", 6653), None]
+    assert parse_fabric(format_fabric(fabric)) == fabric
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize("newline", ["\r\n", "\r"])
 def test_editors_encodings_make_no_difference(tmp_path, encoding, newline):
@@ -50,6 +56,7 @@ def test_editors_encodings_make_no_difference(tmp_path, encoding, newline):
         ("p = 2", "p = 3", "ToR 1: receive has no port for ToR 2"),
         ("k = 1", "k = 99", "more than 8192 ToRs"),
         ("k = 1", "k = 2", "ToR 1, receive entry 1: ToR 1 is fed by ToRs 4, 6, not by ToR 0"),
+        ("tor = 0", 'tor = 0\nconnect = "a..b:1"', "ToR 0: connect must be HOST:PORT"),
         (":6653", "", "listen must be HOST:PORT"),
         ("= false", '= "no"', "normal_unicast must be true or false"),
         ("tor = 0", "tor = 1", "switches entry 2: tor 1 is already used by switches entry 1"),

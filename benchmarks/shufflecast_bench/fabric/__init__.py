@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--rate", type=units.rate, default=DEFAULT_RATE, help="of each link (default %(default)s)")
     add("--mtu", type=units.count, default=1500, help="of each link (default %(default)s)")
-    add("--seconds", type=units.count, default=4, help="a message's time on a link (default 4)")
+    add("--seconds", type=units.count, default=2, help="a message's time on a link (default 2)")
     add("--repeats", type=units.count, default=3, help="runs of each case (default 3)")
     add("--computed-only", action="store_true", help="only the failure results; needs no lab")
 
@@ -77,7 +77,9 @@ def plot(result: dict[str, Any], axes: Any) -> None:
 
 
 def _measure(args: argparse.Namespace) -> dict[str, Any]:
-    seconds, repeats = (2, 1) if args.quick else (args.seconds, args.repeats)
+    seconds, repeats = args.seconds, 1 if args.quick else args.repeats
+    if args.rate / 8 * seconds < 2**20:
+        raise BenchmarkError("a message under 1 MiB takes no turn: raise --rate or --seconds")
     rates: dict[str, list[float]] = {case: [] for case in _THROUGHPUT}
     transfers: dict[str, list[Transfer]] = {}
     with FabricLab(rate=args.rate, mtu=args.mtu, controllers=2) as lab:

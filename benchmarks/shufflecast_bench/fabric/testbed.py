@@ -54,6 +54,15 @@ def paper_fabric() -> Fabric:
     return dataclasses.replace(fabric, switches=tuple(switches))
 
 
+def _waiting_for_calls(fabric: Fabric) -> Fabric:
+    """A backup that calls the switches need not wait for their next attempt to reach it."""
+    switches = (
+        dataclasses.replace(switch, connect=(_MANAGED, _OPENFLOW_PORT + switch.tor))
+        for switch in fabric.switches
+    )
+    return dataclasses.replace(fabric, switches=tuple(switches))
+
+
 def bridge(tor: int) -> str:
     """The name of a ToR's bridge."""
     return f"tor{tor}"
@@ -99,6 +108,8 @@ class FabricLab(Namespaces):
         self.fabric = dataclasses.replace(
             fabric or paper_fabric(), listen=(_MANAGEMENT, _OPENFLOW_PORT)
         )
+        if controllers > 1:
+            self.fabric = _waiting_for_calls(self.fabric)
         self.token = secrets.token_hex(16)
         self.urls = [f"http://{_CORE}:{_HTTP_PORT + n}" for n in range(controllers)]
         self.controller_url = ",".join(self.urls)
@@ -206,9 +217,8 @@ class FabricLab(Namespaces):
         self._start("etcd", [tool("etcd"), "--data-dir", str(self.folder / "etcd"), *clients])
 
     def _start_controller(self, number: int) -> subprocess.Popen[bytes]:
-        fabric = dataclasses.replace(self.fabric, listen=(_MANAGEMENT, _OPENFLOW_PORT + number))
         file = self.folder / f"fabric{number}.toml"
-        file.write_text(format_fabric(fabric))
+        file.write_text(format_fabric(self.fabric))
         command = [sys.executable, "-m", "shufflecast", "controller", "--fabric", str(file)]
         command += ["--listen", f"{_CORE}:{_HTTP_PORT + number}"]
         if len(self.urls) > 1:
@@ -308,17 +318,17 @@ class FabricLab(Namespaces):
 
     def _bridge_commands(self, switch: Switch) -> list[str]:
         name = bridge(switch.tor)
-        numbers = range(max(len(self.urls), 1))
+        if switch.connect:
+            target = "ptcp:{1}:{0}".format(*switch.connect)
+        else:
+            target = "tcp:{}:{}".format(*self.fabric.listen)
         commands = [
             f"add-br {name}",
             f"set bridge {name} datapath_type=netdev fail_mode=secure protocols=OpenFlow13 "
             f"other_config:datapath-id={switch.datapath:016x} "
-            f"controller={','.join(f'@{name}c{n}' for n in numbers)}",
-            *(
-                f"--id=@{name}c{n} create controller connection_mode=out-of-band max_backoff=1000 "
-                f'target="tcp:{_MANAGEMENT}:{_OPENFLOW_PORT + n}"'
-                for n in numbers
-            ),
+            f"controller=@{name}controller",
+            f'--id=@{name}controller create controller target="{target}" '
+            "connection_mode=out-of-band max_backoff=1000",
             # Without this, Open vSwitch removes the token bucket from each port that it is given.
             f"--id=@{name}qos create qos type=linux-noop",
         ]

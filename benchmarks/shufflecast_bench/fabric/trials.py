@@ -96,7 +96,8 @@ def kill_primary(lab: FabricLab, party: Party, seconds: float) -> Disruption:
         lab.controllers[primary].kill()
         with Party(lab, [2, 13]) as newcomers:
             outage = time.monotonic() - killed
-            if newcomers.transfer(2, bytes(50_000)).unicast_bytes:
+            group = newcomers.members[2].address
+            if not all(group in "".join(lab.rules(tor)) for tor in (1, 6)):
                 raise BenchmarkError("the backup answered a join before the switches forwarded")
     lab.controllers[primary].wait()
     lab.restart_controller(primary)

@@ -62,7 +62,8 @@ def parse_fabric(text: str, name: str = "fabric file") -> Fabric:
     normal_unicast = document.get("normal_unicast", Fabric.normal_unicast)
     if not isinstance(normal_unicast, bool):
         top.refuse(f"normal_unicast must be true or false, not {normal_unicast!r}")
-    return Fabric(topology, _switches(top, topology), _listen(top), normal_unicast)
+    listen = _endpoint(top, "listen") or Fabric.listen
+    return Fabric(topology, _switches(top, topology), listen, normal_unicast)
 
 
 def format_fabric(fabric: Fabric) -> str:
@@ -70,6 +71,7 @@ def format_fabric(fabric: Fabric) -> str:
     lines = [
         f"# A {fabric.topology} Shufflecast fabric. For each switch, give:",
         "#   datapath  its OpenFlow datapath id, in hexadecimal",
+        '#   connect   optionally, the "HOST:PORT" at which it waits for the controller',
         "#   transmit  the port that feeds its own splitter",
         "#   receive   the port on which each other ToR's splitter arrives",
         "#   servers   the address and port of each server",
@@ -87,6 +89,7 @@ def format_fabric(fabric: Fabric) -> str:
             "[[switches]]",
             f"tor = {switch.tor}",
             f'datapath = "{switch.datapath:016x}"',
+            *(['connect = "{}:{}"'.format(*switch.connect)] if switch.connect else []),
             f"transmit = {switch.transmit}",
             f"receive = [{', '.join(receive)}]",
             "servers = [",
@@ -143,13 +146,13 @@ class _Table:
         owners[thing] = owner
 
 
-def _listen(top: _Table) -> tuple[str, int]:
-    if "listen" not in top.values:
-        return Fabric.listen
-    value = top.values["listen"]
-    match = re.fullmatch(r"([A-Za-z0-9._-]+):([0-9]{1,5})", str(value).strip())
-    if not match or int(match[2]) > 65535:
-        top.refuse(f'listen must be HOST:PORT, such as "10.0.0.254:6653", not {value!r}')
+def _endpoint(table: _Table, key: str) -> tuple[str, int] | None:
+    if key not in table.values:
+        return None
+    value = table.values[key]
+    match = re.fullmatch(r"((?:[\w-]{1,63}\.)*[\w-]{1,63}):([0-9]{1,5})", str(value).strip(), re.A)
+    if not match or not 0 < int(match[2]) <= 65535:
+        table.refuse(f'{key} must be HOST:PORT, such as "10.0.0.254:6653", not {value!r}')
     return match[1], int(match[2])
 
 
@@ -157,7 +160,7 @@ def _switches(top: _Table, topology: Topology) -> tuple[Switch, ...]:
     switches = {}
     owners: dict[str, str] = {}
     for number, entry in enumerate(top.entries("switches", "[[switches]]"), 1):
-        entry.allow("tor", "datapath", "transmit", "receive", "servers")
+        entry.allow("tor", "datapath", "connect", "transmit", "receive", "servers")
         tor = entry.number("tor", 0, topology.tors - 1)
         entry.claim(owners, f"tor {tor}", f"switches entry {number}")
         entry.place = f"{top.place}, ToR {tor}"
@@ -203,7 +206,7 @@ def _switch(entry: _Table, tor: int, topology: Topology, owners: dict[str, str])
         if f"port {port}" in ports:
             server.claim(ports, f"port {port}", address)
         servers.append(Server(address, tor, port))
-    return Switch(tor, datapath, transmit, receive, tuple(servers))
+    return Switch(tor, datapath, transmit, receive, tuple(servers), _endpoint(entry, "connect"))
 
 
 def _datapath(entry: _Table) -> int:

@@ -27,6 +27,7 @@ class Switch:
     """One ToR. `receive` gives the port for each ToR that feeds it.
 
     `transmit`, the port into its own splitter, may be one of those: a transceiver has two fibres.
+    With `connect`, the controller calls the switch there, instead of waiting for its call.
     """
 
     tor: int
@@ -34,6 +35,7 @@ class Switch:
     transmit: int
     receive: Mapping[int, int]
     servers: tuple[Server, ...] = ()
+    connect: tuple[str, int] | None = None
 
     def relays_behind(self, ports: Iterable[int]) -> frozenset[int]:
         """The relays that count as failed while these ports are down.

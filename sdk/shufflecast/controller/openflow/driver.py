@@ -15,7 +15,7 @@ from shufflecast.fabric import Fabric
 
 
 class OpenFlowDriver(SwitchDriver):
-    """Programs the ToRs of `fabric`, which connect to its `listen` address."""
+    """Programs the ToRs of `fabric`, whichever side makes the connection."""
 
     name = "openflow"
 
@@ -34,14 +34,7 @@ class OpenFlowDriver(SwitchDriver):
         failed_relays: frozenset[int],
         report: Callable[[FabricStatus], None],
     ) -> None:
-        try:
-            listener = socket.create_server(self._fabric.listen)
-        except OSError as error:
-            host, port = self._fabric.listen
-            raise ControllerError(
-                f"cannot listen for switches on {host}:{port}: {error.strerror}; "
-                "check `listen` in the fabric file"
-            ) from None
+        listener = self._listen()
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(
             target=self._loop.run_forever, name="shufflecast-openflow", daemon=True
@@ -70,6 +63,18 @@ class OpenFlowDriver(SwitchDriver):
             self._loop.call_soon_threadsafe(self._loop.stop)
             self._thread.join()
             self._loop.close()
+
+    def _listen(self) -> socket.socket | None:
+        if all(switch.connect for switch in self._fabric.switches):
+            return None
+        try:
+            return socket.create_server(self._fabric.listen)
+        except OSError as error:
+            host, port = self._fabric.listen
+            raise ControllerError(
+                f"cannot listen for switches on {host}:{port}: {error.strerror}; "
+                "check `listen` in the fabric file"
+            ) from None
 
     def _started(self) -> Switches:
         if self._switches is None:

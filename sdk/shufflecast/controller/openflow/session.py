@@ -76,6 +76,8 @@ class Session:
 
     async def list_ports(self, timeout: float) -> set[int]:
         """The numbers of the switch's ports. Their states go to `on_port`."""
+        # Open vSwitch reports no port changes on a connection that it accepted until this is set.
+        self._send(parser.OFPSetConfig(PROTOCOL, miss_send_len=ofp.OFPCML_NO_BUFFER))
         parts = await self._request(parser.OFPPortDescStatsRequest(PROTOCOL), timeout)
         return {port.port_no for part in parts for port in part.body}
 

@@ -29,6 +29,7 @@ log = logging.getLogger("shufflecast.controller")
 JOIN_TIMEOUT = 2.0  # the longest that one switch may hold up a join
 ANSWER_TIMEOUT = 10.0
 PROBE_INTERVAL = 2.0
+REDIAL_PAUSE = 0.5
 # After a start or a takeover, joins wait for switches that have yet to find this controller.
 CONNECT_GRACE = 3.0
 # A port must stay up this long before its relay is trusted again, or a loose fibre would flap it.
@@ -54,6 +55,7 @@ class Switches:
         self._sessions: dict[int, Session] = {}
         self._generations = dict.fromkeys(range(fabric.topology.tors), generation)
         self._yield_until: dict[int, float] = {}
+        self._server: asyncio.Server | None = None
         self._tasks: set[asyncio.Task[Any]] = set()
         self._grace_ends = time.monotonic() + CONNECT_GRACE
         self._arrived: dict[int, asyncio.Event] = defaultdict(asyncio.Event)
@@ -71,18 +73,23 @@ class Switches:
         self.routing = Routing(fabric.topology, self._inherited)
         self._cut_off = cut_off_lines(self.routing.cut_off())
 
-    async def serve(self, listener: socket.socket, listeners: Listeners) -> None:
-        """Begin to accept switches."""
+    async def serve(self, listener: socket.socket | None, listeners: Listeners) -> None:
+        """Begin to call the switches that wait for it, and to accept the others."""
         self._note_listeners(listeners)
-        self._server = await asyncio.start_server(
-            lambda reader, writer: self._spawn(self._attend(reader, writer)),
-            sock=listener,
-            backlog=socket.SOMAXCONN,
-        )
+        for switch in self._fabric.switches:
+            if switch.connect:
+                self._spawn(self._call(switch.tor, *switch.connect))
+        if listener:
+            self._server = await asyncio.start_server(
+                lambda reader, writer: self._spawn(self._attend(reader, writer)),
+                sock=listener,
+                backlog=socket.SOMAXCONN,
+            )
 
     async def close(self) -> None:
         """Drop every connection. The rules stay on the switches."""
-        self._server.close()
+        if self._server:
+            self._server.close()
         for timer in self._hold_downs.values():
             timer.cancel()
         while others := asyncio.all_tasks() - {asyncio.current_task()}:
@@ -132,6 +139,16 @@ class Switches:
 
     # Connections
 
+    async def _call(self, tor: int, host: str, port: int) -> None:
+        while True:
+            try:
+                streams = await asyncio.wait_for(asyncio.open_connection(host, port), JOIN_TIMEOUT)
+            except (OSError, asyncio.TimeoutError) as error:
+                self._warn_once(f"cannot reach ToR {tor} at {host}:{port}: {error!r}")
+            else:
+                await self._attend(*streams)
+            await asyncio.sleep(REDIAL_PAUSE)
+
     async def _attend(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         session = Session(reader, writer)
         peer = (writer.get_extra_info("peername") or ("an unknown address",))[0]
@@ -149,7 +166,7 @@ class Switches:
                 self._yield_until.setdefault(switch.tor, time.monotonic() + YIELD_TIME)
             if switch and self._sessions.get(switch.tor) is session:
                 log.warning("lost ToR %d, which forwards by its last rules: %s", switch.tor, error)
-            else:
+            elif not (switch and switch.tor in self._sessions):
                 self._warn_once(f"turned away the switch at {peer}: {error}")
         finally:
             session.close(SessionError("the controller let go"))
