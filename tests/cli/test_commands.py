@@ -91,7 +91,7 @@ def test_controller_keeps_its_groups_across_sigterm(start, tmp_path, capsys):
         ("send a/b file --receivers 1", 2, "group name"),
         ("send g file --receivers 1 --interface absent0", 2, "absent0"),
         ("send g file --receivers 1 --rate fast", 2, "fast"),
-        ("send g file --receivers 2 --timeout 0.5", 1, "only 0 of 2 receivers"),
+        ("send g file --receivers 2 --timeout 2", 1, "only 0 of 2 receivers"),
         ("send g file --receivers 1 --controller CLOSED", 1, "CLOSED"),
         ("recv g out --controller CLOSED", 1, "CLOSED"),
         ("recv g file", 1, "file: Not a directory"),

@@ -124,7 +124,7 @@ def test_a_sender_that_ends_early_leaves_nothing(start, tmp_path, endless, numbe
     assert os.listdir(tmp_path / "out") == []
 
 
-def test_receivers_that_end_early_are_named_and_leave_nothing(start, tmp_path, endless, note):
+def test_receivers_that_end_early_are_named_and_leave_nothing(start, tmp_path, endless):
     stopped, killed = (start("recv", "g", tmp_path / name) for name in ("stopped", "killed"))
     sender = start(*endless, 2)
     wait_for_arrival(tmp_path / "stopped")
@@ -139,7 +139,7 @@ def test_receivers_that_end_early_are_named_and_leave_nothing(start, tmp_path, e
 
     assert not (tmp_path / "killed" / "endless").exists()
     assert (
-        "nothing was sent" in start("recv", "g", tmp_path / "killed", "--timeout", 1).finish(1).err
+        "nothing was sent" in start("recv", "g", tmp_path / "killed", "--timeout", 2).finish(1).err
     )
     assert os.listdir(tmp_path / "killed") == []
 
