@@ -64,7 +64,8 @@ def train(
     # alone and have a transport of its own.
     packages = context._jvm.org.apache.spark
     companion = getattr(getattr(packages.ml.clustering, "LDA$"), "MODULE$")
-    corpus = companion.getOldDataset(frame._jdf, "features").cache()
+    corpus = companion.getOldDataset(frame._jdf, "features")
+    corpus.localCheckpoint()  # Or else every task would carry its documents from the driver.
     optimizer = packages.mllib.clustering.OnlineLDAOptimizer().setMiniBatchFraction(_BATCH_SHARE)
     optimizer.initialize(corpus, packages.mllib.clustering.LDA().setK(topics).setSeed(_SEED))
     samples = []
@@ -102,6 +103,9 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         "spark.driver.memory": "4g",
         "spark.driver.maxResultSize": "0",
         "spark.executor.memory": "1500m",
+        # MLlib's BLAS uses Java's vector API, which crawls without the optimising compiler.
+        "spark.driver.extraJavaOptions": "-XX:+UseSerialGC",
+        "spark.executor.extraJavaOptions": "-XX:+UseSerialGC",
     }
     job = (vectors, topics, workers, transports)
     with contest.application(args, workers, properties) as driver:

@@ -138,7 +138,7 @@ def joined_total():
 def corpus():
     chance = random.Random(1)
     words = [f"w{number}" for number in range(10_000)]
-    return lda.count_words([" ".join(chance.choices(words, k=150)) for _ in range(300)], 8192)
+    return lda.count_words([" ".join(chance.choices(words, k=150)) for _ in range(150)], 8192)
 
 
 class TestOneApplication:

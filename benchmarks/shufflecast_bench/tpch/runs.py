@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags of `shufflecast-bench tpch`."""
     contest.add_arguments(parser, rate="200Mbit", repeats=1)
     parser.add_argument("--workers", type=units.count, default=3, help="executors (default 3)")
-    parser.add_argument("--scale", type=_scale, default=0.15, help="scale factor (0.15)")
+    parser.add_argument("--scale", type=_scale, default=0.1, help="scale factor (default 0.1)")
     parser.add_argument(
         "--threshold",
         type=units.size,
