@@ -16,8 +16,6 @@ from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
-from shufflecast_mpi.policy import FLOOR
-
 INT_MAX = 2**31 - 1
 _BLOCK = 2**30
 _HAS_LARGE_COUNTS = MPI.Get_version() >= (4, 0)
@@ -38,26 +36,23 @@ class Region(NamedTuple):
         return cls(memory, len(memory), MPI.BYTE, len(memory))
 
 
-def small_size(spec: Any) -> int | None:
-    """Return the size of a message that is plainly under `FLOOR`, else None.
+def quick_size(spec: Any) -> int:
+    """Return a message's size, or `INT_MAX` if that takes `parse` to find out.
 
-    This runs on every call, so it knows only the usual forms and leaves the rest to `parse`.
+    This runs on every call, so it knows only the usual forms.
     """
     try:
-        if type(spec) is list or type(spec) is tuple:
-            if len(spec) == 3 and type(spec[1]) is int:
-                size: int = spec[1] * spec[2].size
-            elif len(spec) == 2 and spec[1].size == spec[1].extent:
-                size = memoryview(spec[0]).nbytes
-            else:
-                return None
-        elif hasattr(spec, "nbytes"):
-            size = spec.nbytes
+        if type(spec) is not list and type(spec) is not tuple:
+            size = spec.nbytes if hasattr(spec, "nbytes") else memoryview(spec).nbytes
+        elif len(spec) == 3 and type(spec[1]) is int:
+            size = spec[1] * spec[2].size
+        elif len(spec) == 2 and spec[1].size == spec[1].extent:
+            size = memoryview(spec[0]).nbytes
         else:
-            size = memoryview(spec).nbytes
-        return size if size < FLOOR else None
+            return INT_MAX
     except Exception:
-        return None
+        return INT_MAX
+    return size if type(size) is int else INT_MAX
 
 
 def parse(spec: Any, *, writable: bool) -> Region | None:

@@ -45,7 +45,7 @@ class Channel:
     def __init__(self, comm: MPI.Intracomm, configured: int | None) -> None:
         self._comm = MPI.Intracomm(comm)
         self._rank = comm.rank
-        facts = comm.allgather((host.identity(), configured))
+        facts = waiting.allgather(comm, (host.identity(), configured))
         hosts = [identity for identity, _ in facts]
         self._hosts = frozenset(hosts)
         self._leader_of = policy.leaders_of(hosts)

@@ -15,13 +15,12 @@ from mpi4py import MPI
 
 from shufflecast_mpi import buffers, counters, objects, registry
 from shufflecast_mpi.counters import totals
-from shufflecast_mpi.policy import FLOOR
 
 _C = TypeVar("_C", bound=MPI.Comm)
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 _native = MPI.Comm.Bcast
-_small_size = buffers.small_size
+_quick_size = buffers.quick_size
 
 
 def accelerate(comm: _C) -> _C:
@@ -40,23 +39,19 @@ def _accelerating(constructor: _F) -> _F:
     return cast(_F, construct)
 
 
-class Intracomm(MPI.Intracomm):
+class Intracomm(registry.RememberingComm):
     """An intracommunicator whose large broadcasts go by multicast."""
-
-    __slots__ = ()
 
     def Bcast(self, buf: Any, root: int = 0) -> None:
         """Broadcast data from one process to all other processes."""
-        size = _small_size(buf)
-        if size is None:
-            _broadcast_buffer(self, buf, root)
-        else:
+        size = _quick_size(buf)
+        if size < self._native_below:
             _native(self, buf, root)
             totals.native_bytes += size
+        else:
+            _broadcast_buffer(self, buf, root)
 
-    def bcast(self, obj: Any, root: int = 0) -> Any:
-        """Broadcast a Python object from one process to all other processes."""
-        return objects.broadcast(self, obj, root)
+    bcast = objects.bcast
 
     def __reduce__(self) -> str | tuple[Any, ...]:
         return "WORLD" if self == WORLD else super().__reduce__()
@@ -75,26 +70,20 @@ class Intracomm(MPI.Intracomm):
 class Cartcomm(Intracomm, MPI.Cartcomm):
     """A Cartesian communicator whose large broadcasts go by multicast."""
 
-    __slots__ = ()
     Sub = _accelerating(MPI.Cartcomm.Sub)
 
 
 class Graphcomm(Intracomm, MPI.Graphcomm):
     """A graph communicator whose large broadcasts go by multicast."""
 
-    __slots__ = ()
-
 
 class Distgraphcomm(Intracomm, MPI.Distgraphcomm):
     """A distributed graph communicator whose large broadcasts go by multicast."""
-
-    __slots__ = ()
 
 
 class Intercomm(MPI.Intercomm):
     """An intercommunicator. Its own broadcasts are native; those after `Merge` are not."""
 
-    __slots__ = ()
     Merge = _accelerating(MPI.Intercomm.Merge)
 
 
@@ -116,10 +105,8 @@ def _broadcast_buffer(comm: Intracomm, spec: Any, root: Any) -> None:
     if region is None:
         _native(comm, spec, root)  # mpi4py raises its own error.
         return
-    if region.size >= FLOOR:
-        channel = registry.channel_of(comm)
-        if region.size >= channel.threshold and channel.broadcast((region,), root):
-            return
+    if comm._multicast((region,), root):
+        return
     if region.length <= buffers.INT_MAX:
         _native(comm, spec, root)
     else:

@@ -14,10 +14,10 @@ from typing import Any
 
 from mpi4py import MPI
 
-from shufflecast_mpi import buffers, registry
+from shufflecast_mpi import buffers
 from shufflecast_mpi.buffers import Region
 from shufflecast_mpi.counters import totals
-from shufflecast_mpi.policy import FLOOR
+from shufflecast_mpi.registry import RememberingComm
 
 _INLINE = 112
 # The pickle's length, the number of buffers or _FAILED, and the pickle if it fits.
@@ -25,65 +25,63 @@ _HEADER = struct.Struct(f"<qq{_INLINE}s")
 _FAILED = -1
 
 _native = MPI.Comm.Bcast
+_pickle = MPI.pickle
 
 
-def broadcast(comm: MPI.Intracomm, obj: Any, root: int) -> Any:
+def bcast(self: RememberingComm, obj: Any, root: int = 0) -> Any:
     """Return a copy of the root's `obj` on every rank, or raise on all if it cannot be pickled."""
-    if comm.Get_rank() == root:
-        return _send(comm, obj, root)
-    header = bytearray(_HEADER.size)
-    _native(comm, header, root)
-    length, count, stream = _HEADER.unpack(header)
-    if count > 0:
-        sizes = array("q", bytes(8 * count))
-        _native(comm, sizes, root)
-        stream, *extras = pieces = [MPI.buffer.allocate(size) for size in (length, *sizes)]
-        _move(comm, pieces, root)
-        return MPI.pickle.loads_oob(stream, extras)
-    if length <= _INLINE:
-        stream = stream[:length]
-        totals.native_bytes += length
+    stream: Any
+    if self.Get_rank() == root:
+        try:
+            stream, extras = _dump(obj)
+        except Exception as error:
+            stream = _portable(error, root)
+            _native(self, _HEADER.pack(len(stream), _FAILED, stream), root)
+            if len(stream) > _INLINE:
+                _move(self, (stream,), root)
+            raise
+        length, count = len(stream), len(extras)
+        _native(self, _HEADER.pack(length, count, stream), root)
+        if count:
+            _native(self, array("q", map(len, extras)), root)
+            _move(self, (stream, *extras), root)
+            # As with mpi4py, the root's result shares no memory with its argument.
+            return _pickle.loads_oob(stream, [bytearray(buffers.view_of(each)) for each in extras])
     else:
-        stream = MPI.buffer.allocate(length)
-        _move(comm, (stream,), root)
+        header = bytearray(_HEADER.size)
+        _native(self, header, root)
+        length, count, stream = _HEADER.unpack(header)
+        if count > 0:
+            return _receive_with_buffers(self, length, count, root)
+        stream = stream[:length] if length <= _INLINE else MPI.buffer.allocate(length)
+    if length >= self._native_below:
+        _move(self, (stream,), root)
+    else:
+        if length > _INLINE:
+            _native(self, stream, root)
+        totals.native_bytes += length
     if count == _FAILED:
         raise pickle.loads(stream)
-    return MPI.pickle.loads(stream)
+    return _pickle.loads(stream)
 
 
-def _send(comm: MPI.Intracomm, obj: Any, root: int) -> Any:
-    try:
-        stream, extras = _dump(obj)
-    except Exception as error:
-        _send_pickle(comm, _portable(error, root), _FAILED, root)
-        raise
-    if not extras:
-        _send_pickle(comm, stream, 0, root)
-        return MPI.pickle.loads(stream)
-    _native(comm, _HEADER.pack(len(stream), len(extras), b""), root)
-    _native(comm, array("q", map(len, extras)), root)
-    _move(comm, (stream, *extras), root)
-    # As with mpi4py, the root's result shares no memory with its argument.
-    return MPI.pickle.loads_oob(stream, [bytearray(buffers.view_of(each)) for each in extras])
-
-
-def _send_pickle(comm: MPI.Intracomm, stream: bytes, count: int, root: int) -> None:
-    _native(comm, _HEADER.pack(len(stream), count, stream), root)
-    if len(stream) <= _INLINE:
-        totals.native_bytes += len(stream)
-    else:
-        _move(comm, (stream,), root)
+def _receive_with_buffers(comm: RememberingComm, length: int, count: int, root: int) -> Any:
+    sizes = array("q", bytes(8 * count))
+    _native(comm, sizes, root)
+    stream, *extras = pieces = [MPI.buffer.allocate(size) for size in (length, *sizes)]
+    _move(comm, pieces, root)
+    return _pickle.loads_oob(stream, extras)
 
 
 def _dump(obj: Any) -> tuple[bytes, Sequence[MPI.buffer]]:
     """Pickle with ``MPI.pickle``, which a program may have set to another serializer."""
-    protocol = MPI.pickle.PROTOCOL
+    protocol = _pickle.PROTOCOL
     if protocol is not None and not 0 <= protocol < 5:
         try:
-            return MPI.pickle.dumps_oob(obj)
+            return _pickle.dumps_oob(obj)
         except TypeError:
             pass  # The serializer may not take `buffer_callback`. A real fault comes up again.
-    return MPI.pickle.dumps(obj), ()
+    return _pickle.dumps(obj), ()
 
 
 def _portable(error: Exception, root: int) -> bytes:
@@ -96,15 +94,9 @@ def _portable(error: Exception, root: int) -> bytes:
     return stream
 
 
-def _move(comm: MPI.Intracomm, pieces: Sequence[Any], root: int) -> None:
-    size = sum(map(len, pieces))
-    if size >= FLOOR:
-        channel = registry.channel_of(comm)
-        if size >= channel.threshold and channel.broadcast([*map(Region.of_bytes, pieces)], root):
-            return
-    for piece in pieces:
-        if size <= buffers.INT_MAX:
-            _native(comm, piece, root)
-        else:
-            buffers.native_broadcast(comm, Region.of_bytes(piece), root)
-    totals.native_bytes += size
+def _move(comm: RememberingComm, pieces: Sequence[Any], root: int) -> None:
+    regions = [Region.of_bytes(piece) for piece in pieces]
+    if not comm._multicast(regions, root):
+        for region in regions:
+            buffers.native_broadcast(comm, region, root)
+            totals.native_bytes += region.size

@@ -44,8 +44,10 @@ def threshold(hosts: int, configured: int | None) -> int:
         return NEVER
     if configured is not None:
         return configured
-    # With two hosts multicast saves no copy, so its fixed cost needs a long message to vanish in.
-    return 256 * 1024 if hosts > 2 else 16 * 1024 * 1024
+    if hosts == 2:  # Multicast saves no copy, so its fixed cost needs a long message to vanish in.
+        return 16 * 2**20
+    # The fixed cost grows with the hosts, and from 16 on Open MPI picks a better algorithm.
+    return 2**20 if hosts < 16 else 4 * 2**20
 
 
 def rest_after(failures: int) -> int:

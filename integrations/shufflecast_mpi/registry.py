@@ -9,10 +9,12 @@ from __future__ import annotations
 import atexit
 import os
 import threading
+from collections.abc import Sequence
 
 from mpi4py import MPI
 
 from shufflecast_mpi import policy, rendezvous
+from shufflecast_mpi.buffers import INT_MAX, Region
 from shufflecast_mpi.channel import Channel
 
 _CONFIGURED = policy.parse_threshold(os.environ.get("SHUFFLECAST_MPI_THRESHOLD", ""))
@@ -21,6 +23,23 @@ _PID = os.getpid()
 _channels: set[Channel] = set()
 _lock = threading.Lock()
 _key: int | None = None
+
+
+class RememberingComm(MPI.Intracomm):
+    """A communicator that keeps its threshold at hand, as asking MPI would slow small calls."""
+
+    _native_below = policy.FLOOR
+
+    def _multicast(self, regions: Sequence[Region], root: int) -> bool:
+        """Multicast `regions` if they are large enough. On False, broadcast them natively."""
+        size = sum(region.size for region in regions)
+        if size < self._native_below:
+            return False
+        channel = channel_of(self)
+        done = size >= channel.threshold and channel.broadcast(regions, root)
+        # Beyond INT_MAX even a native broadcast needs help.
+        self._native_below = min(channel.threshold, INT_MAX)
+        return done
 
 
 def channel_of(comm: MPI.Intracomm) -> Channel:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
+import pickle
 import time
+from array import array
 from typing import Any
 
 from mpi4py import MPI
@@ -29,4 +31,15 @@ def wait(request: MPI.Request) -> None:
 def exchange(comm: MPI.Intracomm, fact: Any) -> list[Any]:
     """Return every rank's `fact`, when some rank may take long to come."""
     wait(comm.Ibarrier())
-    return comm.allgather(fact)
+    return allgather(comm, fact)
+
+
+def allgather(comm: MPI.Intracomm, fact: Any) -> list[Any]:
+    """Like ``comm.allgather``, whose serializer the program may have replaced."""
+    own = pickle.dumps(fact)
+    longest = array("q", [len(own)])
+    comm.Allreduce(MPI.IN_PLACE, longest, MPI.MAX)
+    (size,) = longest
+    facts = bytearray(size * comm.size)
+    comm.Allgather(own.ljust(size), facts)
+    return [pickle.loads(facts[start : start + size]) for start in range(0, len(facts), size)]

@@ -31,6 +31,7 @@ def test_same_output_with_the_large_broadcasts_by_multicast(cluster, program, pl
         [*LAUNCHER, program],
         PLACEMENT,
         SHUFFLECAST_MPI_STATS="1",
+        SHUFFLECAST_MPI_THRESHOLD="128KiB",
         LD_LIBRARY_PATH="",
         LC_ALL="C.UTF-8",
     )

@@ -18,7 +18,7 @@ from shufflecast_bench.lab import Host, Lab
 from shufflecast_bench.mpi import launch, tuning
 
 RESULT_MARK = "result: "
-_SIZES = ("8", "1KiB", "32KiB", "128KiB", "256KiB", "1MiB", "8MiB", "64MiB")
+_SIZES = ("8", "1KiB", "32KiB", "256KiB", "1MiB", "8MiB", "64MiB")
 _QUICK_SIZES = ("8", "1MiB", "8MiB")
 _RACKS = ["--racks", "2", "--sizes", "64MiB", "--repeats", "3"]
 _ONE_HOST = ["--hosts", "1", "--ranks-per-host", "2", "--algorithms"]
@@ -30,7 +30,7 @@ CASES = {
     "mpi-4-hosts": ["--hosts", "4", "--sizes", "8", "256KiB", "1MiB", "64MiB", "--repeats", "3"],
     "mpi-16-hosts": [
         *("--hosts", "16", "--rate", "500Mbit", "--repeats", "3"),
-        *("--sizes", "8", "256KiB", "1MiB", "64MiB"),
+        *("--sizes", "8", "1MiB", "4MiB", "64MiB"),
     ],
     "mpi-racks": _RACKS,
     "mpi-racks-scattered": [*_RACKS, "--scatter"],

@@ -324,7 +324,7 @@ def native_still_an_mpi4py_communicator():
 def large_custom_serializer():
     MPI.pickle.__init__(lambda obj: json.dumps(obj).encode(), lambda raw: json.loads(bytes(raw)))
     try:
-        return digest(WORLD.bcast(data(2 * N).tolist(), 1))
+        return digest(WORLD.Dup().bcast(data(2 * N).tolist(), 1))
     finally:
         MPI.pickle.__init__()
 
