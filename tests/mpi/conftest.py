@@ -38,7 +38,7 @@ class Cluster:
     def run(self, command, placement=(0, 1, 2), check=True, **environment):
         with self.start(command, placement, **environment) as job:
             try:
-                output, errors = job.communicate(timeout=float(os.environ.get("TMO", 240)))
+                output, errors = job.communicate(timeout=240)
             finally:
                 job.terminate()
         assert job.returncode == 0 or not check, output + errors
