@@ -53,7 +53,9 @@ class Switches:
         self._reported: FabricStatus | None = None
         self._by_datapath = {switch.datapath: switch for switch in fabric.switches}
         self._sessions: dict[int, Session] = {}
-        self._generations = dict.fromkeys(range(fabric.topology.tors), generation)
+        self._generations: dict[int, int | None] = dict.fromkeys(
+            range(fabric.topology.tors), generation
+        )
         self._yield_until: dict[int, float] = {}
         self._server: asyncio.Server | None = None
         self._tasks: set[asyncio.Task[Any]] = set()
