@@ -63,6 +63,7 @@ clean:
 .venv/pyvenv.cfg:
 	scripts/setup build
 	$(PYTHON) -m venv .venv
+	$(PIP) install --quiet --upgrade pip
 
 .venv/base.stamp: $(BUILD_INPUTS) | .venv/pyvenv.cfg
 	scripts/setup build
