@@ -93,7 +93,10 @@ class _Member:
             failed = error.reasons
         # The buffer is the caller's again. If the SDK still read it, a wrong message would show.
         message[len(head) :] = bytes(size - len(head))
-        confirmed = (before & self._others()) - failed.keys()
+        # One that expired and came back meanwhile may not have been present when the message was
+        # sent. It is listed anew, as another object.
+        stayed = {id for id, member in self._others().items() if before.get(id) is member}
+        confirmed = stayed - failed.keys()
         _emit("sent", number=number, confirmed=sorted(confirmed), failed=failed)
 
     def close(self, *, drain: bool) -> None:
@@ -111,8 +114,9 @@ class _Member:
             self._group.close()
             self._receiver.join()
 
-    def _others(self) -> set[int]:
-        return {member.id for member in self._group.members} - {self._group.member_id}
+    def _others(self) -> dict[int, shufflecast.Member]:
+        own = self._group.member_id
+        return {member.id: member for member in self._group.members if member.id != own}
 
     def _receive(self) -> None:
         # Written once, so that it does not pass for growth as messages reach further into it.
