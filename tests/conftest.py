@@ -4,6 +4,7 @@ import contextlib
 import importlib.util
 import os
 import shutil
+import signal
 import socket
 
 import pytest
@@ -36,6 +37,9 @@ def pytest_sessionstart(session):
         )
     for name in [name for name in os.environ if name.startswith("SHUFFLECAST_")]:
         del os.environ[name]
+    # A suite started in the background ignores these, and so would the processes that it signals.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
 
 def _missing(what):
