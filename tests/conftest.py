@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.util
+import logging
 import os
 import shutil
 import signal
@@ -76,3 +77,10 @@ def make_lab():
     require_lab()
     with contextlib.ExitStack() as labs:
         yield lambda *arguments, **options: labs.enter_context(Lab(*arguments, **options))
+
+
+@pytest.fixture(autouse=True)
+def _restore_log_level():
+    """A command that a test runs in this process sets the level of the SDK's logger."""
+    yield
+    logging.getLogger("shufflecast").setLevel(logging.NOTSET)
