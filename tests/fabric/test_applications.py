@@ -138,10 +138,10 @@ def test_an_mpi_broadcast_runs_unchanged(lab, tmp_path):
     job = tmp_path / "job.py"
     job.write_text(BROADCAST)
     command = [*mpirun(lab, lab.hosts[::5]), sys.executable, "-m", "shufflecast_mpi", job]
+    # The testbed's links are slow, so the message is smaller than the default threshold.
+    settings = {"SHUFFLECAST_MPI_STATS": "1", "SHUFFLECAST_MPI_THRESHOLD": "256KiB"}
     with splitter_bytes(lab) as counts:
-        done = lab.switch.run(
-            command, env=os.environ | lab.environment | {"SHUFFLECAST_MPI_STATS": "1"}, timeout=120
-        )
+        done = lab.switch.run(command, env=os.environ | lab.environment | settings, timeout=120)
     reports = [line for line in done.stderr.splitlines() if line.startswith("shufflecast_mpi: {")]
     stats = [json.loads(line.partition(" ")[2]) for line in reports]
     assert [rank["multicast_bytes"] for rank in stats] == [300_000] * 4
