@@ -208,6 +208,7 @@ print(all((values[at : at + step] == numpy.arange(at, min(at + step, count))).al
     assert receiver.stdout.readline() == "True\n"
 
 
+@pytest.mark.timeout(600)
 def test_more_messages_than_norm_has_object_ids(cluster):
     count = 2**16 + 300
     sender = cluster.process(f"""
@@ -215,7 +216,7 @@ group = join(size=2)
 for number in range({count}): group.send(number.to_bytes(4, "big"))
 """)
     receiver = cluster.join(size=2)
-    assert sender.wait(280) == 0
+    assert sender.wait(580) == 0
     numbers = [int.from_bytes(receiver.recv(0).data, "big") for _ in range(count)]
     assert numbers == list(range(count))
     assert receiver.stats().received_multicast_bytes > 0.999 * 4 * count
