@@ -13,7 +13,6 @@ Nothing passes the other way. The ToRs reach the controller over a management li
 from __future__ import annotations
 
 import dataclasses
-import ipaddress
 import json
 import os
 import secrets
@@ -31,6 +30,7 @@ from shufflecast_bench import units
 from shufflecast_bench.fabric.vswitch import OpenVSwitch, wait_until
 from shufflecast_bench.lab import Fault, Host, LabError, Link, Namespace, Namespaces, Node
 from shufflecast_bench.lab.namespaces import tool
+from shufflecast_bench.lab.network import mac_of
 
 DEFAULT_RATE = "10Mbit"
 _CORE = "10.77.0.254"
@@ -71,10 +71,6 @@ def bridge(tor: int) -> str:
 def device(tor: int, port: int) -> str:
     """The name of a ToR's port, and of its other end among the splitters."""
     return f"tor{tor}p{port}"
-
-
-def _mac(address: str) -> str:
-    return "02:00:" + ipaddress.IPv4Address(address).packed.hex(":")
 
 
 def _without_offloads(namespace: Namespace, interface: str) -> None:
@@ -253,7 +249,7 @@ class FabricLab(Namespaces):
         )
         core.ip(
             [
-                f"link add br0 address {_mac(_CORE)} type bridge",
+                f"link add br0 address {mac_of(_CORE)} type bridge",
                 *(f"link set {name} master br0 up" for name in uplinks),
                 f"address add {_CORE}/24 broadcast + dev br0",
                 f"address add {_MANAGEMENT}/30 dev management",
@@ -302,11 +298,13 @@ class FabricLab(Namespaces):
         self._tors.ip(line for h in hosts for line in self._cable(h.port, "eth0", h.namespace))
         self._tors.tc(self.link.shaping(host.port) for host in hosts)
         # All namespaces share one small ARP cache, from which static entries are exempt.
-        neighbours = [f"neighbour add {h.address} lladdr {_mac(h.address)} dev eth0" for h in hosts]
+        neighbours = [
+            f"neighbour add {h.address} lladdr {mac_of(h.address)} dev eth0" for h in hosts
+        ]
         for host in hosts:
             host.namespace.ip(
                 [
-                    f"link set eth0 address {_mac(host.address)} up",
+                    f"link set eth0 address {mac_of(host.address)} up",
                     f"address add {host.address}/24 broadcast + dev eth0",
                     f"route add default via {_CORE}",
                     *neighbours,

@@ -24,7 +24,8 @@ def _address(network: int, number: int) -> str:
     return f"10.77.{network}.{number}"
 
 
-def _mac(address: str) -> str:
+def mac_of(address: str) -> str:
+    """The Ethernet address that goes with an IPv4 address in a lab."""
     return "02:00:" + ipaddress.IPv4Address(address).packed.hex(":")
 
 
@@ -138,7 +139,7 @@ class Lab(Namespaces):
         node = Node(core, f"br{network}", _address(network, _SWITCH_NUMBER))
         commands = [
             *self._bridge_commands(node.interface),
-            f"link set {node.interface} address {_mac(node.address)}",
+            f"link set {node.interface} address {mac_of(node.address)}",
             f"address add {node.address}/24 broadcast + dev {node.interface}",
         ]
         core.ip([*commands, "route add default dev br0"] if network == 0 else commands)
@@ -172,7 +173,7 @@ class Lab(Namespaces):
             hosts.append(host)
             wiring += [
                 f"link add {port} mtu {link.mtu} type veth peer name {host.interface} "
-                f"mtu {link.mtu} address {_mac(address)} netns {space.path}",
+                f"mtu {link.mtu} address {mac_of(address)} netns {space.path}",
                 f"link set {port} master {bridge} up",
             ]
         core.ip(wiring)
@@ -184,7 +185,7 @@ class Lab(Namespaces):
             commands = [
                 f"address add {host.address}/24 broadcast + {device}",
                 f"link set {host.interface} up",
-                *(f"neighbour add {other} lladdr {_mac(other)} {device}" for other in known),
+                *(f"neighbour add {other} lladdr {mac_of(other)} {device}" for other in known),
             ]
             if network == 0:
                 commands.append(f"route add default via {gateway}")
