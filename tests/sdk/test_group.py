@@ -215,6 +215,22 @@ def test_close_ends_calls_in_other_threads_and_refuses_new_ones(cluster):
     assert member.stats().unicast_bytes == 0
 
 
+def test_close_survives_a_transport_thread_that_ends_before_it_is_woken(cluster, monkeypatch):
+    member = cluster.join()
+    engine = member._engine
+    ring, rung = engine._ring, []
+
+    def ring_late():
+        if engine._stopping:
+            engine._thread.join(10)
+            rung.append(engine._thread.is_alive())
+        return ring()
+
+    monkeypatch.setattr(engine, "_ring", ring_late)
+    member.close()
+    assert rung == [False]
+
+
 @pytest.mark.parametrize(
     ("call", "builtin", "cause"),
     [

@@ -55,8 +55,10 @@ class Engine:
             opened.callback(self._multicast.close)
             self._unicast = Unicast(place, listener)
             opened.callback(self._unicast.close)
-            wake = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
-            self._wake = opened.enter_context(io.FileIO(wake, "r+"))
+            self._wake = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+            opened.callback(os.close, self._wake)
+            # Callers have a descriptor of their own, since the thread may end while they ring.
+            self._bell = io.FileIO(os.dup(self._wake), "w")
             self._resources = opened.pop_all()
         patience = max(settings.member_timeout, _SHORTEST_PATIENCE)
         self._inbox = Inbox(place.member_id, settings.backlog, patience)
@@ -68,7 +70,7 @@ class Engine:
         self._warn_at = 0.0
         self._futures: dict[Send | Receive, Future[None]] = {}
         self._final_stats = self._stats()
-        self._lock = threading.RLock()  # guards the three below; a signal handler may close
+        self._lock = threading.RLock()  # guards the bell and the three below
         self._commands: deque[tuple[Callable[[], object], Future[None] | None]] = deque()
         self._stopping = False
         self._fault: BaseException | None = None
@@ -121,9 +123,9 @@ class Engine:
 
     def close(self) -> None:
         with self._lock:
-            if not self._stopping:
-                self._stopping = True
-                self._wake.write(_RING)
+            self._stopping = True
+            self._ring()
+            self._bell.close()
         if threading.current_thread() is not self._thread:
             self._thread.join()
 
@@ -138,16 +140,23 @@ class Engine:
         return future
 
     def _enqueue(self, command: Callable[[], object], future: Future[None] | None) -> None:
-        # The write fails only if a signal handler has closed the group in between.
-        with self._lock, contextlib.suppress(ValueError):
+        with self._lock:
             if not self._stopping:
                 self._commands.append((command, future))
-                self._wake.write(_RING)
-                return
+                if self._ring():
+                    return
         if threading.current_thread() is not self._thread:
             self._thread.join()
         if future:
             _resolve(future, self._closed_error())
+
+    def _ring(self) -> bool:
+        """Wake the thread. It fails after `close`, which a signal handler may call at any time."""
+        try:
+            self._bell.write(_RING)
+        except ValueError:
+            return False
+        return True
 
     def _closed_error(self) -> GroupClosedError:
         if self._fault:
@@ -185,7 +194,7 @@ class Engine:
     def _loop(self) -> None:
         unicast, doorbell = self._unicast, self._multicast.layer.completion_fd()
         poller = select.poll()
-        wake = self._wake.fileno()
+        wake = self._wake
         for fd in (wake, doorbell, unicast.frame_fd, unicast.gate_fd):
             poller.register(fd, select.POLLIN)
         clock = drained_at = time.monotonic()
