@@ -4,7 +4,7 @@ from .errors import ArgumentError, ClosedError, NormError, QueueFullError, Setup
 from .events import Event, EventType
 from .instance import Instance
 from .layer import BatchingSupport, Counters, Layer, Meter, batching_support
-from .objects import DataObject, FileObject, NormObject, Stream
+from .objects import DataObject, FileObject, NormObject, Stream, trim_pool
 from .session import Session
 
 __all__ = [
@@ -26,4 +26,5 @@ __all__ = [
     "SetupError",
     "Stream",
     "batching_support",
+    "trim_pool",
 ]

@@ -23,6 +23,11 @@ _FLUSH_ACTIVE = 2
 _PATH_MAX = 4096
 
 
+def trim_pool() -> None:
+    """Free the blocks, at most 16 MiB in a process, that are kept for the next received objects."""
+    lib.sc_pool_trim()
+
+
 class NormObject:
     """Something being sent or received. `sender` is None for this session's own."""
 

@@ -130,8 +130,8 @@ def test_only_its_own_pause_past_the_deadline_excuses_a_call(history, pause, exc
 @pytest.mark.parametrize(
     "gain",
     [
-        {"memory": 10**8 + (21 << 20)},
-        {"heap": 18 << 20},
+        {"memory": 10**8 + (17 << 20)},
+        {"heap": 5 << 20},
         {"objects": 103_000},
         {"threads": 6},
         {"descriptors": 23},

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import shufflecast_norm as norm
+from shufflecast_bench.soak.worker import heap_in_use
 from shufflecast_norm import EventType
 from tests.norm.conftest import GROUP, PORT, completed, wait_for
 
@@ -37,6 +38,20 @@ def test_received_data_outlives_the_instance(pair):
     receiver.instance.close()
     gc.collect()
     assert part == DATA[1000:]
+
+
+def test_trimming_frees_spare_blocks_and_leaves_those_in_use(pair):
+    sender, receiver = pair
+    received = []
+    for _ in range(3):
+        sender.send_data(DATA)
+        received.append(completed(receiver).data)
+    del received[1:]
+    gc.collect()
+    before = heap_in_use()
+    norm.trim_pool()
+    assert before - heap_in_use() > len(DATA)
+    assert received == [DATA]
 
 
 @pytest.mark.parametrize("ending", ["cancel", "stop_sender", "session", "instance"])

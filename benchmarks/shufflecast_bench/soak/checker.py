@@ -9,8 +9,6 @@ from shufflecast_bench.soak.history import History, Received, Usage
 
 #: How late a call may return, for the scheduler of a machine that runs all the hosts.
 DEADLINE_SLACK = 1.0
-# The binding keeps up to eight blocks of 2 MiB for reuse, and comes by them only as bursts demand.
-_POOL = 16 << 20
 #: How much more a process may hold after the last round than after the first.
 GROWTH_ALLOWED = {
     "memory": 16 << 20,

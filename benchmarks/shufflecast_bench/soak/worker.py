@@ -24,6 +24,7 @@ from typing import Any
 import blake3
 
 import shufflecast
+import shufflecast_norm
 from shufflecast_bench.soak import plan
 
 _JOIN_TIMEOUT = 5.0
@@ -161,15 +162,21 @@ class _MallocInfo(ctypes.Structure):
     )
 
 
-def _usage() -> dict[str, int]:
-    gc.collect()
-    # Free memory that malloc keeps for later is no leak.
-    _libc.malloc_trim(0)
+def heap_in_use() -> int:
+    """The bytes that malloc has given out in this process."""
     _libc.mallinfo2.restype = _MallocInfo
     heap = _libc.mallinfo2()
+    return int(heap.allocated + heap.mapped)
+
+
+def _usage() -> dict[str, int]:
+    gc.collect()
+    # Free memory that the binding and malloc keep for later is no leak.
+    shufflecast_norm.trim_pool()
+    _libc.malloc_trim(0)
     return {
         "memory": int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE"),
-        "heap": heap.allocated + heap.mapped,
+        "heap": heap_in_use(),
         "objects": sys.getallocatedblocks(),
         "threads": len(os.listdir("/proc/self/task")),
         "descriptors": len(os.listdir("/proc/self/fd")),

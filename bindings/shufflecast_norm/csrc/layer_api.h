@@ -57,3 +57,4 @@ bool sc_next_event(const void *instance, uint64_t wanted, struct sc_event *event
 
 void sc_pool_allow(uint64_t size);
 void sc_pool_release(char *data);
+void sc_pool_trim(void);

@@ -64,3 +64,7 @@ void sc_pool_allow(uint64_t size) {
 void sc_pool_install(const void *instance) {
     NormSetAllocationFunctions(instance, allocate_for_libnorm, sc_pool_release);
 }
+
+void sc_pool_trim(void) {
+    for (int i = 0; i < KEPT_COUNT; i++) free(atomic_exchange(&kept[i], NULL));
+}
