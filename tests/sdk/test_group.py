@@ -215,6 +215,34 @@ def test_close_ends_calls_in_other_threads_and_refuses_new_ones(cluster):
     assert member.stats().unicast_bytes == 0
 
 
+def test_no_call_waits_for_the_idle_threads_next_round(cluster, monkeypatch):
+    monkeypatch.setattr(shufflecast.transport.engine, "_IDLE", 3600)
+    sender, receiver = cluster.group(2, backlog=MIB)
+    early = cluster.pool.submit(receiver.recv)
+    time.sleep(0.2)
+    sender.send(noise(8 * MIB), 20)  # only a call that waits for it lets this one in
+    assert len(early.result(20).data) == 8 * MIB
+    sender.send(b"held", 20)
+    time.sleep(0.2)
+    assert cluster.pool.submit(receiver.recv).result(20).data == b"held"
+
+
+def test_stats_can_be_read_while_members_come_and_the_group_closes(cluster):
+    member = cluster.join()
+
+    def watch():
+        deadline = time.monotonic() + 60
+        while member._engine._thread.is_alive() and time.monotonic() < deadline:
+            member.stats()
+            time.sleep(0)
+        return member.stats()
+
+    watching = cluster.pool.submit(watch)
+    cluster.broadcast(member, cluster.group(2), noise(MIB))
+    member.close()
+    assert watching.result(20).multicast_bytes == MIB
+
+
 def test_close_survives_a_transport_thread_that_ends_before_it_is_woken(cluster, monkeypatch):
     member = cluster.join()
     engine = member._engine

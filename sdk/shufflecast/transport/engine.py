@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import io
 import logging
 import os
@@ -14,6 +15,8 @@ import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
+
+from shufflecast_norm import ClosedError
 
 from ..errors import GroupClosedError
 from ..interfaces import Interface
@@ -68,7 +71,11 @@ class Engine:
         )
         self._now = 0.0
         self._warn_at = 0.0
+        self._asleep_and_empty = False
         self._futures: dict[Send | Receive, Future[None]] = {}
+        self._stats: Callable[[], Stats] = functools.partial(
+            _stats, self._multicast, self._outbox, self._inbox, self._peers
+        )
         self._final_stats = self._stats()
         self._lock = threading.RLock()  # guards the bell and the three below
         self._commands: deque[tuple[Callable[[], object], Future[None] | None]] = deque()
@@ -82,8 +89,14 @@ class Engine:
     # These may be called from any thread.
 
     def set_roster(self, roster: Roster) -> None:
-        with contextlib.suppress(GroupClosedError):
-            self._submit(lambda: self._follow(roster)).result()
+        future: Future[None] = Future()
+
+        def follow() -> None:
+            self._follow(roster)
+            _resolve(future)
+
+        self._enqueue(follow, future)
+        future.exception()
 
     def post(self, call: Send | Receive, future: Future[None]) -> None:
         """Start a call. Once `future` is done, the engine has let go of the call's buffer."""
@@ -95,7 +108,7 @@ class Engine:
             else:
                 self._inbox.post(call)
 
-        self._enqueue(start, future)
+        self._enqueue(start, future, needs_input=isinstance(call, Receive))
 
     def withdraw(self, call: Send | Receive, future: Future[None]) -> None:
         """End a call now, if it has not ended. Its future is done promptly."""
@@ -114,39 +127,36 @@ class Engine:
         self._enqueue(lambda: self._inbox.put_back(message), None)
 
     def stats(self) -> Stats:
-        taken: list[Stats] = []
         try:
-            self._submit(lambda: taken.append(self._stats())).result()
-        except GroupClosedError:
+            return self._stats()
+        except ClosedError:  # the thread has ended meanwhile
             return self._final_stats
-        return taken[0]
 
     def close(self) -> None:
         with self._lock:
             self._stopping = True
             self._ring()
             self._bell.close()
+        self._await_end()
+
+    def _await_end(self) -> None:
         if threading.current_thread() is not self._thread:
             self._thread.join()
 
-    def _submit(self, action: Callable[[], object]) -> Future[None]:
-        future: Future[None] = Future()
-
-        def command() -> None:
-            action()
-            _resolve(future)
-
-        self._enqueue(command, future)
-        return future
-
-    def _enqueue(self, command: Callable[[], object], future: Future[None] | None) -> None:
+    def _enqueue(
+        self,
+        command: Callable[[], object],
+        future: Future[None] | None,
+        *,
+        needs_input: bool = False,
+    ) -> None:
+        """A command that `needs_input` may wait for it: the thread obeys before it reads."""
         with self._lock:
             if not self._stopping:
                 self._commands.append((command, future))
-                if self._ring():
+                if (needs_input and self._asleep_and_empty) or self._ring():
                     return
-        if threading.current_thread() is not self._thread:
-            self._thread.join()
+        self._await_end()
         if future:
             _resolve(future, self._closed_error())
 
@@ -183,6 +193,7 @@ class Engine:
                         _resolve(future, self._closed_error())
                 self._futures.clear()
                 self._commands.clear()
+                self._stats = lambda: self._final_stats
                 del self._inbox, self._outbox  # they hold callers' buffers
 
     def _wind_up(self) -> None:
@@ -200,13 +211,15 @@ class Engine:
         clock = drained_at = time.monotonic()
         while not self._stopping:
             wait = TICK if self._outbox.busy else _RECEIVING if self._inbox.busy else _IDLE
+            self._asleep_and_empty = self._inbox.empty
             ready = {fd for fd, _ in poller.poll(0 if unicast.unread else 1000 * wait)}
+            self._asleep_and_empty = False
             # Time for which this process was stopped must not count against other members.
             previous, clock = clock, time.monotonic()
             self._now += min(clock - previous, _LONGEST_STEP)
             if wake in ready:
                 os.eventfd_read(wake)
-                self._obey()
+            self._obey()
             if unicast.gate_fd in ready:
                 unicast.admit()
             if doorbell in ready or clock - drained_at > _RECEIVING:
@@ -272,33 +285,34 @@ class Engine:
     def _share_members(self) -> None:
         self._multicast.set_members([peer.member for peer in self._peers.known.values()])
 
-    def _stats(self) -> Stats:
-        multicast, outbox, inbox = self._multicast, self._outbox, self._inbox
-        counters = multicast.layer.counters()
-        sent = counters.sent_data_bytes or multicast.queued_bytes
-        return Stats(
-            multicast_bytes=outbox.multicast_bytes,
-            unicast_bytes=outbox.unicast_bytes,
-            repair_bytes=max(sent - multicast.padding_bytes - outbox.multicast_bytes, 0),
-            feedback_messages=outbox.feedback_messages,
-            received_multicast_bytes=inbox.multicast_bytes,
-            received_unicast_bytes=inbox.unicast_bytes,
-            rejected_packets=counters.rejected_packets,
-            rejected_chunks=multicast.rejected_chunks,
-            missed_messages=inbox.missed_messages,
-            rate=multicast.rate,
-            batching=multicast.batching,
-            members={
-                id: MemberStats(
-                    peer.route.multicast and self._peers.multicast_source,
-                    peer.route.lost_packets,
-                    peer.route.unicast_bytes,
-                    peer.route.fallbacks,
-                    peer.route.stalls,
-                )
-                for id, peer in self._peers.known.items()
-            },
-        )
+
+def _stats(multicast: Multicast, outbox: Outbox, inbox: Inbox, peers: Peers) -> Stats:
+    """Read the counters, on any thread."""
+    counters = multicast.layer.counters()
+    sent = counters.sent_data_bytes or multicast.queued_bytes
+    return Stats(
+        multicast_bytes=outbox.multicast_bytes,
+        unicast_bytes=outbox.unicast_bytes,
+        repair_bytes=max(sent - multicast.padding_bytes - outbox.multicast_bytes, 0),
+        feedback_messages=outbox.feedback_messages,
+        received_multicast_bytes=inbox.multicast_bytes,
+        received_unicast_bytes=inbox.unicast_bytes,
+        rejected_packets=counters.rejected_packets,
+        rejected_chunks=multicast.rejected_chunks,
+        missed_messages=inbox.missed_messages,
+        rate=multicast.rate,
+        batching=multicast.batching,
+        members={
+            id: MemberStats(
+                peer.route.multicast and peers.multicast_source,
+                peer.route.lost_packets,
+                peer.route.unicast_bytes,
+                peer.route.fallbacks,
+                peer.route.stalls,
+            )
+            for id, peer in peers.known.copy().items()
+        },
+    )
 
 
 def _resolve(future: Future[None], error: BaseException | None = None) -> None:

@@ -92,6 +92,10 @@ class Inbox:
     def busy(self) -> bool:
         return bool(self._incoming)
 
+    @property
+    def empty(self) -> bool:
+        return not (self._incoming or self._ready)
+
     def handle(self, header: Header, payload: memoryview, now: float, *, multicast: bool) -> None:
         """Take an authenticated chunk, poll or abort."""
         if header.horizon < self._id or header.offset + len(payload) > span(header.size):
