@@ -18,7 +18,9 @@ from shufflecast_bench import figures, newsgroups, units
 from shufflecast_bench.errors import BenchmarkError
 from shufflecast_bench.spark import contest, needs_lab
 
-__all__ = ["add_arguments", "needs_lab", "plot", "run"]
+__all__ = ["CASES", "add_arguments", "needs_lab", "plot", "run"]
+
+CASES = {"lda": [], "lda-14-workers": ["--workers", "14", "--repeats", "3"]}
 
 _SEED = 20
 _BATCH_SHARE = 0.05

@@ -25,8 +25,8 @@ from shufflecast_bench.paxos.testbed import Cluster, Remote, Testbed
 from shufflecast_paxos import MAX_SIZE
 
 CASES = {
-    "paxos": ["--storage", "memory"],
-    "paxos-disk": ["--storage", "disk", "--acceptors", "5", "--rounds", "500"],
+    "paxos": ["--storage", "memory", "--repeats", "5"],
+    "paxos-disk": ["--storage", "disk", "--acceptors", "5", "--rounds", "500", "--repeats", "3"],
     "paxos-failover": ["--failover", "3"],
     "paxos-flat": ["--flat", "1000000"],
 }
