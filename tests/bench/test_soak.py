@@ -12,6 +12,27 @@ from shufflecast_bench.soak.history import Call, History, Pause, Received, Sent,
 from tests.conftest import require_lab
 
 
+def test_resident_memory_counts_what_a_thread_keeps_and_not_what_it_freed():
+    code = """
+import threading
+from shufflecast_bench.soak import usage
+kept = []
+def churn(keep):
+    for _ in range(3):
+        bytearray(b"x") * (24 << 20)
+    kept.append(bytearray(b"x") * keep)
+usage.prepare()
+for keep in (0, 20 << 20):
+    before = usage.read()["memory"]
+    thread = threading.Thread(target=churn, args=[keep])
+    thread.start(); thread.join()
+    print(usage.read()["memory"] - before)
+"""
+    freed, kept = map(int, subprocess.check_output([sys.executable, "-c", code]).split())
+    assert freed < 4 << 20
+    assert kept > checker.GROWTH_ALLOWED["memory"]
+
+
 def test_a_short_soak_breaks_no_promise(tmp_path):
     require_lab()
     command = [sys.executable, "-m", "shufflecast_bench", "soak", "--quick"]

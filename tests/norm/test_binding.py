@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import shufflecast_norm as norm
-from shufflecast_bench.soak.worker import heap_in_use
+from shufflecast_bench.soak.usage import heap_in_use
 from shufflecast_norm import EventType
 from tests.norm.conftest import GROUP, PORT, completed, wait_for
 

@@ -8,8 +8,6 @@ and the token come from the environment.
 from __future__ import annotations
 
 import contextlib
-import ctypes
-import gc
 import itertools
 import json
 import logging
@@ -18,14 +16,12 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import blake3
 
 import shufflecast
-import shufflecast_norm
-from shufflecast_bench.soak import plan
+from shufflecast_bench.soak import plan, usage
 
 _JOIN_TIMEOUT = 5.0
 _JOIN_ATTEMPTS = 100
@@ -33,7 +29,6 @@ _RECV_TIMEOUT = 0.5
 # `close` takes no timeout, but it must not hang either.
 _CLOSE_SECONDS = 5.0
 _calls = itertools.count()
-_libc = ctypes.CDLL(None)
 
 
 def _emit(event: str, **fields: object) -> None:
@@ -150,41 +145,9 @@ class _Member:
         )
 
 
-class _MallocInfo(ctypes.Structure):
-    """glibc's `struct mallinfo2`."""
-
-    _fields_ = (
-        ("before", ctypes.c_size_t * 4),
-        ("mapped", ctypes.c_size_t),
-        ("between", ctypes.c_size_t * 2),
-        ("allocated", ctypes.c_size_t),
-        ("after", ctypes.c_size_t * 2),
-    )
-
-
-def heap_in_use() -> int:
-    """The bytes that malloc has given out in this process."""
-    _libc.mallinfo2.restype = _MallocInfo
-    heap = _libc.mallinfo2()
-    return int(heap.allocated + heap.mapped)
-
-
-def _usage() -> dict[str, int]:
-    gc.collect()
-    # Free memory that the binding and malloc keep for later is no leak.
-    shufflecast_norm.trim_pool()
-    _libc.malloc_trim(0)
-    return {
-        "memory": int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE"),
-        "heap": heap_in_use(),
-        "objects": sys.getallocatedblocks(),
-        "threads": len(os.listdir("/proc/self/task")),
-        "descriptors": len(os.listdir("/proc/self/fd")),
-    }
-
-
 def main() -> None:
     """Join, and obey commands until standard input ends."""
+    usage.prepare()
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     member = _Member()
     _emit("idle")
@@ -198,7 +161,7 @@ def main() -> None:
             member.close(drain=False)
             member = _Member()
         elif action == "measure":
-            _emit("usage", **command, **_usage())
+            _emit("usage", **command, **usage.read())
         _emit("idle")
     member.close(drain=True)
 
