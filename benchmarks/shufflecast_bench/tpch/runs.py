@@ -28,14 +28,14 @@ def _scale(text: str) -> float:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags of `shufflecast-bench tpch`."""
-    contest.add_arguments(parser, rate="200Mbit", repeats=1)
+    contest.add_arguments(parser, rate="200Mbit", repeats=3)
     parser.add_argument("--workers", type=units.count, default=3, help="executors (default 3)")
-    parser.add_argument("--scale", type=_scale, default=0.1, help="scale factor (default 0.1)")
+    parser.add_argument("--scale", type=_scale, default=0.3, help="scale factor (default 0.3)")
     parser.add_argument(
         "--threshold",
         type=units.size,
-        default="32MiB",
-        help="spark.sql.autoBroadcastJoinThreshold (default 32MiB)",
+        default="96MiB",
+        help="spark.sql.autoBroadcastJoinThreshold (default 96MiB)",
     )
     parser.add_argument(
         "--queries", type=int, nargs="+", choices=range(1, 23), metavar="N", help="default: all"
