@@ -13,6 +13,7 @@ from tests.conftest import require
 require(modules=["pyspark", "numpy", "duckdb", "duckdb_extension_tpch"])
 
 from shufflecast_bench import lda  # noqa: E402
+from shufflecast_bench.spark import contest  # noqa: E402
 from shufflecast_bench.tpch import data, runs  # noqa: E402
 
 ANSWER = [("A", date(1995, 3, 5), Decimal("10.50"), 1 / 3), ("B", None, Decimal("2.00"), 0.5)]
@@ -73,3 +74,9 @@ def test_stop_words_and_rare_words_are_not_counted():
     common = " ".join(f"stop{number}" for number in range(100))
     vectors = lda.count_words([f"{common} a a b", f"{common} a b c", common, common], 2)
     assert [list(vector.toArray()) for vector in vectors] == [[2, 1], [1, 1], [0, 0], [0, 0]]
+
+
+@pytest.mark.parametrize(("ours", "gain"), [(2.0, 3.0), (0.0001, None), (0.0, None)])
+def test_no_gain_is_claimed_over_a_time_too_short_to_show(ours, gain):
+    times = {"multicast": {"read": {"median": ours}}, "torrent": {"read": {"median": 6.0}}}
+    assert contest.gain(times, "read", "torrent") == gain

@@ -23,6 +23,7 @@ from shufflecast_bench.spark.cluster import Cluster
 
 TRANSPORTS = ("multicast", "torrent", "unicast")
 Sample = dict[str, float]
+_SHORTEST = 0.005  # seconds; tables show less as 0.00
 
 
 def _property(text: str) -> tuple[str, str]:
@@ -110,7 +111,7 @@ def summarize(samples: Mapping[str, Sequence[Sample]]) -> dict[str, dict[str, fi
 def gain(times: Mapping[str, Any], key: str, peer: str) -> float | None:
     """How many times as fast as `peer` multicast was, or None if it took no time to compare."""
     ours = times["multicast"][key]["median"]
-    return float(times[peer][key]["median"] / ours) if ours else None
+    return float(times[peer][key]["median"] / ours) if ours >= _SHORTEST else None
 
 
 def table(times: Mapping[str, Any]) -> str:
