@@ -1,5 +1,6 @@
 """Members in real processes that are paused, killed, forked and interrupted."""
 
+import contextlib
 import signal
 import subprocess
 import sys
@@ -8,8 +9,9 @@ import time
 import pytest
 
 import shufflecast
-from tests.sdk.conftest import MIB, digest, eventually, noise
+from tests.sdk.conftest import MIB, Cluster, digest, eventually, noise
 
+ROW = 2**16 + 300
 RECEIVER = """
 import hashlib
 group = join(label="victim")
@@ -208,18 +210,26 @@ print(all((values[at : at + step] == numpy.arange(at, min(at + step, count))).al
     assert receiver.stdout.readline() == "True\n"
 
 
-@pytest.mark.timeout(600)
-def test_more_messages_than_norm_has_object_ids(cluster):
-    count = 2**16 + 300
-    sender = cluster.process(f"""
+@pytest.fixture(scope="module", autouse=True)
+def long_row():
+    """Tiny messages in a row. They take a core for a minute, while the tests above mostly wait."""
+    with contextlib.ExitStack() as opened:
+        cluster = Cluster(opened)
+        receiver = cluster.join()
+        sender = cluster.process(f"""
 group = join(size=2)
-for number in range({count}): group.send(number.to_bytes(4, "big"))
+for number in range({ROW}): group.send(number.to_bytes(4, "big"))
 """)
-    receiver = cluster.join(size=2)
+        yield sender, receiver
+
+
+@pytest.mark.timeout(600)
+def test_more_messages_than_norm_has_object_ids(long_row):
+    sender, receiver = long_row
     assert sender.wait(580) == 0
-    numbers = [int.from_bytes(receiver.recv(0).data, "big") for _ in range(count)]
-    assert numbers == list(range(count))
-    assert receiver.stats().received_multicast_bytes > 0.999 * 4 * count
+    numbers = [int.from_bytes(receiver.recv(0).data, "big") for _ in range(ROW)]
+    assert numbers == list(range(ROW))
+    assert receiver.stats().received_multicast_bytes > 0.999 * 4 * ROW
 
 
 def test_importing_loads_no_server_or_integration():
