@@ -18,7 +18,8 @@ import os, shufflecast
 with shufflecast.join("hello", size=2) as group:
     if os.environ["LAB_HOST"] == "0":
         group.send(bytes(100_000))
-        print("multicast:", group.stats().multicast_bytes >= 100_000)
+        stats = group.stats()
+        print("multicast:", stats.multicast_bytes >= 100_000 and stats.unicast_bytes == 0)
     else:
         print(len(group.recv(timeout=60).data))
 """

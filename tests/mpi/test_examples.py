@@ -16,6 +16,7 @@ def test_python_example(open_mpi):
     job = open_mpi.run([sys.executable, EXAMPLES / "mpi_broadcast.py"], SHUFFLECAST_MPI_STATS="1")
     assert job.stdout.count(SUM) == 3
     assert job.stdout.count("native_bytes=0") == job.stderr.count('"native_bytes": 0') == 3
+    assert job.stderr.count('"unicast_bytes": 0') == 3
 
 
 def test_c_example(open_mpi):
@@ -23,6 +24,7 @@ def test_c_example(open_mpi):
     command = [sys.executable, "-m", "shufflecast_mpi.cli", program]
     job = open_mpi.run(command, SHUFFLECAST_MPI_STATS="1")
     assert job.stdout.count(SUM) == job.stderr.count('"native_bytes": 0') == 3
+    assert job.stderr.count('"unicast_bytes": 0') == 3
 
 
 def benchmark(tmp_path, *flags):
