@@ -9,6 +9,9 @@ from collections.abc import Sequence
 from shufflecast_bench.errors import BenchmarkError
 from shufflecast_bench.lab import Host, Lab
 
+#: What the line with a job's figures starts with.
+RESULT_MARK = "result: "
+
 # Each rank picks its own namespace from the list that follows, then runs what is after the list.
 _ENTER_HOST = (
     'eval "space=\\${$((${OMPI_COMM_WORLD_RANK:-$PMI_RANK} + 1))}"; '

@@ -15,7 +15,8 @@ import numpy as np
 import psutil
 
 from shufflecast_bench.figures import interleave
-from shufflecast_bench.mpi import RESULT_MARK, tuning
+from shufflecast_bench.mpi import tuning
+from shufflecast_bench.mpi.launch import RESULT_MARK
 
 os.environ.update(tuning.ENVIRONMENT)
 

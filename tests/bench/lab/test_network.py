@@ -1,80 +1,12 @@
-"""The lab does to packets what it says it does, and leaves nothing behind."""
+"""The lab does to packets what it says it does."""
 
-import contextlib
-import os
-import signal
 import socket
-import struct
-import subprocess
-import sys
-import threading
 import time
-from pathlib import Path
 
 import pytest
 
 from shufflecast_bench.lab import Host, Lab, LabError
-from tests.conftest import require_lab
-
-GROUP, PORT = "239.1.2.3", 5000
-UDP_SEGMENT, UDP_GRO = 103, 104
-HEADERS = 14 + 20 + 8
-
-
-@pytest.fixture
-def listen():
-    with contextlib.ExitStack() as sockets:
-
-        def listen(node):
-            with node.enter():
-                receiver = sockets.enter_context(socket.socket(type=socket.SOCK_DGRAM))
-            receiver.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**22)
-            receiver.bind(("", PORT))
-            membership = socket.inet_aton(GROUP) + socket.inet_aton(node.address)
-            receiver.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
-            return receiver
-
-        yield listen
-
-
-def send(node, count, *, to=GROUP, size=100, batch=20):
-    """Send numbered packets in GSO batches."""
-    with node.enter(), socket.socket(type=socket.SOCK_DGRAM) as sender:
-        sender.bind((node.address, 0))
-        sender.setsockopt(socket.IPPROTO_UDP, UDP_SEGMENT, size)
-        for first in range(0, count, batch):
-            numbers = range(first, min(first + batch, count))
-            packets = (struct.pack("!I", number).ljust(size) for number in numbers)
-            sender.sendto(b"".join(packets), (to, PORT))
-
-
-def heard(receiver, expected=0):
-    """The numbers that arrive, waiting patiently for ``expected`` and briefly for any more."""
-    numbers = []
-    with contextlib.suppress(TimeoutError):
-        for _ in range(10_000):
-            receiver.settimeout(5 if len(numbers) < expected else 0.05)
-            numbers.append(struct.unpack_from("!I", receiver.recv(9000))[0])
-    return numbers
-
-
-def reaches(source, receiver, **options):
-    send(source, 1, **options)
-    return heard(receiver) == [0]
-
-
-def eventually(condition):
-    for _ in range(200):
-        if condition():
-            return True
-        time.sleep(0.05)
-    return False
-
-
-def is_running(pid):
-    with contextlib.suppress(FileNotFoundError, ProcessLookupError):
-        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
-    return False
+from tests.bench.lab.packets import HEADERS, UDP_GRO, eventually, heard, reaches, send
 
 
 @pytest.mark.parametrize("rate", [None, "1Gbit"])
@@ -234,47 +166,6 @@ def test_64_hosts_and_a_second_lab_do_not_collide(make_lab, listen):
     assert reaches(large.hosts[0], last, to=large.hosts[63].address)
     assert reaches(large.hosts[0], last)
     assert heard(twin) == []
-
-
-def test_a_thread_started_on_a_host_stays_there(make_lab):
-    (host,) = make_lab(1).hosts
-    left, seen = threading.Event(), []
-    thread = threading.Thread(target=lambda: left.wait(10) and seen.extend(socket.if_nameindex()))
-    with host.enter():
-        thread.start()
-    left.set()
-    thread.join()
-    assert "eth0" in dict(seen).values()
-    assert "eth0" not in dict(socket.if_nameindex()).values()
-
-
-def test_closing_ends_even_detached_processes_and_frees_descriptors():
-    require_lab()
-    descriptors = len(os.listdir("/proc/self/fd"))
-    with Lab(1) as lab:
-        (host,) = lab.hosts
-        child = host.popen(["sleep", "60"])
-        script = "setsid sleep 60 >/dev/null 2>&1 & echo $!"
-        detached = int(subprocess.check_output([*host.prefix, "sh", "-c", script]))
-        assert is_running(detached)
-    assert child.returncode == -signal.SIGKILL
-    assert not is_running(detached)
-    assert len(os.listdir("/proc/self/fd")) == descriptors
-    with pytest.raises(LabError, match="closed"):
-        host.run(["true"])
-
-
-def test_killing_the_owner_ends_the_processes_on_its_hosts():
-    require_lab()
-    script = (
-        "import time; from shufflecast_bench.lab import Lab; lab = Lab(1); "
-        "print(lab.hosts[0].popen(['sleep', '60']).pid, flush=True); time.sleep(60)"
-    )
-    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as owner:
-        resident = int(owner.stdout.readline())
-        assert is_running(resident)
-        owner.kill()
-    assert eventually(lambda: not is_running(resident))
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,6 @@ import pytest
 from matplotlib.figure import Figure
 
 from shufflecast_bench import broadcast
-from shufflecast_bench.broadcast import summary
-from shufflecast_bench.workers import calls
 from tests.bench.commands import bench, measured
 from tests.conftest import require, require_lab
 
@@ -65,28 +63,6 @@ def test_own_hosts_are_reached_through_the_remote_shell(make_lab, tmp_path):
     assert 1 <= medians(result, "wire_per_payload")["sdk"] < 4
     # The first message and the timed one, once each from the host that was named first.
     assert [host.counters().tx_bytes // 2_000_000 for host in lab.hosts] == [0, 0, 1]
-
-
-def test_a_stream_of_wrong_bytes_is_noticed(make_lab):
-    sender, receiver = make_lab(2).hosts
-    with calls.Worker.on(sender, 60) as first, calls.Worker.on(receiver, 60) as second:
-        calls.call_all([first, second], "describe", interface=None)
-        calls.allocate([first, second], 1000, 30)
-        assert len(set(calls.call_all([first, second], "digest", size=1000))) == 2
-        calls.connect("tcp", first, [second])
-        first.call("scrub")
-        first.start("send", size=1000)
-        with pytest.raises(calls.WorkerError, match="wrong bytes"):
-            second.call("stream_in")
-
-
-def test_ratios_are_taken_within_rounds_and_failed_rounds_are_counted():
-    rates = {"sdk": [100, 400, 900], "udp": [200, None, 1000], "udpcast": [None] * 3}
-    trials = {name: [rate and {"mbit_s": rate} for rate in rates[name]] for name in rates}
-    entries = summary.condense(1, trials)["contenders"]
-    assert entries["udp"]["sdk_over_this"]["samples"] == [0.5, 0.9]
-    assert entries["udp"]["failed_rounds"] == 1
-    assert entries["udpcast"] == {"failed_rounds": 3}
 
 
 @pytest.mark.parametrize(

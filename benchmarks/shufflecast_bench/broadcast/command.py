@@ -1,0 +1,99 @@
+"""``shufflecast-bench broadcast``: its flags, and the run that they ask for."""
+
+import argparse
+import sys
+from typing import Any
+
+from shufflecast_bench import figures, units
+from shufflecast_bench.broadcast import cluster, contenders, summary, trial
+from shufflecast_bench.errors import BenchmarkError
+from shufflecast_bench.lab import flags
+from shufflecast_bench.workers.calls import WorkerError
+
+
+def _sizes(text: str) -> list[int]:
+    sizes = [units.size(each) for each in text.split(",")]
+    if 0 in sizes:
+        raise units.UnitError("a message of 0 bytes has no throughput")
+    return sizes
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the flags."""
+    add = parser.add_argument
+    add("--sizes", type=_sizes, metavar="SIZE,...", help="message sizes (default: 200MB)")
+    add("--repeats", type=units.count, help="rounds of all contenders (default: 5)")
+    add(
+        "--contenders",
+        type=contenders.named,
+        metavar="NAME,...",
+        help=f"some of {', '.join(contenders.ALL)} (default: all that apply)",
+    )
+    add("--idle", type=units.count, metavar="SECONDS", help="also measure an idle member's CPU")
+    add(
+        "--timeout",
+        type=units.count,
+        default=300,
+        metavar="SECONDS",
+        help="the longest that one transfer may take (default: 300)",
+    )
+
+    sdk = parser.add_argument_group("the SDK's settings")
+    sdk.add_argument("--socket-buffer", type=units.size, metavar="SIZE", help="receive buffer")
+    sdk.add_argument("--encrypt", action="store_true", default=None, help="encrypt payloads")
+    sdk.add_argument("--congestion", choices=["auto", "tfmcc"], help="congestion control")
+    sdk.add_argument("--fec", type=int, metavar="PACKETS", help="parity packets a block")
+
+    lab = parser.add_argument_group("in the lab")
+    lab.add_argument("--hosts", type=units.count, help="the sender included (default: 8)")
+    flags.add_link_flags(lab, rate="1Gbit")
+    lab.add_argument("--loss", type=units.share, help="random loss at each receiver, such as 1%%")
+    lab.add_argument(
+        "--blocked", type=units.count, metavar="N", help="block multicast to N receivers"
+    )
+
+    own = parser.add_argument_group("on your own hosts")
+    own.add_argument("--ssh", metavar="HOST,...", help="the hosts, the sender first")
+    own.add_argument("--remote-shell", metavar="COMMAND", help="what reaches them (default: ssh)")
+    own.add_argument("--python", metavar="PATH", help="their Python (default: this one's path)")
+    own.add_argument("--interface", help="their interface (default: where multicast is routed)")
+
+
+def needs_lab(args: argparse.Namespace) -> bool:
+    """Whether the run builds a lab."""
+    return args.ssh is None
+
+
+def _rounds(
+    hosts: cluster.Cluster, field: list[contenders.Contender], size: int, repeats: int
+) -> dict[str, list[trial.Trial | None]]:
+    """Each contender's trials, one for each round. None stands for a peer that failed."""
+    hosts.allocate(size)
+    trials: dict[str, list[trial.Trial | None]] = {contender.name: [] for contender in field}
+    for contender in figures.interleave(field, repeats):
+        measured = None
+        try:
+            measured = trial.measure(hosts, contender, size)
+            outcome = f"{measured['mbit_s']:.0f} Mbit/s"
+        except WorkerError as error:
+            if not contender.may_fail:
+                raise BenchmarkError(f"{contender.label} failed on {error}") from error
+            outcome = f"failed on {error}"
+        trials[contender.name].append(measured)
+        print(f"{units.format_size(size)}, {contender.label}: {outcome}", file=sys.stderr)
+    return trials
+
+
+def run(args: argparse.Namespace) -> dict[str, Any]:
+    """Measure every contender at every size, print the tables and return the figures."""
+    sizes = args.sizes or [8 * 2**20 if args.quick else 200 * 10**6]
+    repeats = args.repeats or (1 if args.quick else 5)
+    with cluster.in_lab(args) if needs_lab(args) else cluster.by_remote_shell(args) as hosts:
+        field = contenders.choose(args.contenders, hosts.setting, hosts.programs)
+        result: dict[str, Any] = {"setting": hosts.setting, "sizes": []}
+        for size in sizes:
+            result["sizes"].append(summary.condense(size, _rounds(hosts, field, size, repeats)))
+        if args.idle:
+            result["idle_cpu_percent"] = figures.summarize(trial.idle_cpu(hosts, args.idle))
+    print(summary.text(result))
+    return result
