@@ -11,7 +11,7 @@ from types import ModuleType
 from shufflecast_bench.errors import BenchmarkError
 
 BENCHMARKS = {
-    "broadcast": "one sender to many hosts, against TCP, udpcast and bare UDP",
+    "broadcast": "one sender to many hosts, against a TCP chain, udpcast and bare UDP",
     "concurrent": "groups and TCP flows that share links",
     "mpi": "MPI broadcast, against Open MPI's own",
     "spark": "one Spark broadcast value to many workers",

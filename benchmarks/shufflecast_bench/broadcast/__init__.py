@@ -1,4 +1,4 @@
-"""One sender to many hosts: the SDK against TCP, udpcast and bare UDP, interleaved in one run."""
+"""One sender to many hosts: the SDK against a TCP chain, udpcast and bare UDP, interleaved."""
 
 from shufflecast_bench.broadcast.cases import CASES
 from shufflecast_bench.broadcast.command import add_arguments, needs_lab, run

@@ -4,6 +4,8 @@ import shlex
 
 _RUNS = {
     "broadcast": "--sizes 200MB --repeats 3 --idle 10",
+    "broadcast-chain": "--warm --sizes 64,512,4KiB,16KiB,64KiB,256KiB,1MiB,8MiB,64MiB "
+    "--contenders sdk,chain",
     "broadcast-sizes": "--sizes 600MB,1400MB --repeats 2 --contenders sdk,tcp",
     "broadcast-16": "--hosts 16 --rate 500Mbit --sizes 200MB --repeats 3 --contenders sdk,tcp",
     "broadcast-64": "--hosts 64 --rate 50Mbit --sizes 20MB --repeats 2 --contenders sdk,tcp",

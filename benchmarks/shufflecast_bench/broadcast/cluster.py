@@ -43,6 +43,7 @@ class Cluster:
             "mtu": min(host["mtu"] for host in hosts),
             "tcp": hosts[0]["tcp"],
             "sdk": sdk,
+            "warm": args.warm,
         }
         if lab is None:
             self.setting["sender"] = hosts[0]["machine"]
@@ -60,11 +61,9 @@ class Cluster:
 
     @contextlib.contextmanager
     def faults(self, contender: Contender) -> Iterator[None]:
-        """Spoil the receivers' links as ``contender`` is to find them."""
+        """Have the receivers lose packets as ``contender`` is to find it."""
         with contextlib.ExitStack() as faults:
-            for index, host in enumerate(self._lab.hosts[1:] if self._lab else ()):
-                if index < self.setting["blocked"]:
-                    faults.enter_context(host.block_multicast())
+            for host in self._lab.hosts[1:] if self._lab else ():
                 if self.setting["loss"] and contender.faults != "none":
                     share = self.setting["loss"] if contender.faults == "all" else 0
                     faults.enter_context(host.lose_before_gro(share))
@@ -83,6 +82,11 @@ def in_lab(args: argparse.Namespace) -> Iterator[Cluster]:
     links = flags.link_options(args)
     setting = links | {"lab": True, "loss": args.loss or 0, "blocked": args.blocked or 0}
     with Lab(count, **links) as lab, contextlib.ExitStack() as running:
+        for host in lab.hosts:
+            # Otherwise a connection would go cold while the other contenders take their turns.
+            host.namespace.sysctl("net.ipv4.tcp_slow_start_after_idle", 0)
+        for host in lab.hosts[1 : 1 + setting["blocked"]]:
+            host.block_multicast()
         controller, *workers = (
             running.enter_context(Worker.on(node, args.timeout + _GRACE_SECONDS))
             for node in (lab.switch, *lab.hosts)

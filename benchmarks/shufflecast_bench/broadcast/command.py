@@ -1,7 +1,10 @@
 """``shufflecast-bench broadcast``: its flags, and the run that they ask for."""
 
 import argparse
+import contextlib
+import functools
 import sys
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from shufflecast_bench import figures, units
@@ -28,6 +31,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=contenders.named,
         metavar="NAME,...",
         help=f"some of {', '.join(contenders.ALL)} (default: all that apply)",
+    )
+    add(
+        "--warm",
+        action="store_true",
+        help="keep each contender's group for the whole run, and time series of messages on it",
     )
     add("--idle", type=units.count, metavar="SECONDS", help="also measure an idle member's CPU")
     add(
@@ -65,16 +73,16 @@ def needs_lab(args: argparse.Namespace) -> bool:
 
 
 def _rounds(
-    hosts: cluster.Cluster, field: list[contenders.Contender], size: int, repeats: int
+    turns: Mapping[contenders.Contender, Callable[[int], trial.Trial]], size: int, repeats: int
 ) -> dict[str, list[trial.Trial | None]]:
     """Each contender's trials, one for each round. None stands for a peer that failed."""
-    hosts.allocate(size)
+    field = list(turns)
     trials: dict[str, list[trial.Trial | None]] = {contender.name: [] for contender in field}
     for contender in figures.interleave(field, repeats):
         measured = None
         try:
-            measured = trial.measure(hosts, contender, size)
-            outcome = f"{measured['mbit_s']:.0f} Mbit/s"
+            measured = turns[contender](size)
+            outcome = f"{measured['ms']:.3f} ms, {measured['mbit_s']:.0f} Mbit/s"
         except WorkerError as error:
             if not contender.may_fail:
                 raise BenchmarkError(f"{contender.label} failed on {error}") from error
@@ -91,8 +99,18 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     with cluster.in_lab(args) if needs_lab(args) else cluster.by_remote_shell(args) as hosts:
         field = contenders.choose(args.contenders, hosts.setting, hosts.programs)
         result: dict[str, Any] = {"setting": hosts.setting, "sizes": []}
-        for size in sizes:
-            result["sizes"].append(summary.condense(size, _rounds(hosts, field, size, repeats)))
+        with contextlib.ExitStack() as channels:
+            turns = {
+                contender: channels.enter_context(
+                    trial.lasting_channel(hosts, contender, max(sizes))
+                )
+                if args.warm
+                else functools.partial(trial.on_new_channel, hosts, contender)
+                for contender in field
+            }
+            for size in sizes:
+                hosts.allocate(size * trial.series_length(size) if args.warm else size)
+                result["sizes"].append(summary.condense(size, _rounds(turns, size, repeats)))
         if args.idle:
             result["idle_cpu_percent"] = figures.summarize(trial.idle_cpu(hosts, args.idle))
     print(summary.text(result))

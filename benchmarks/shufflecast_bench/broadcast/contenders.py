@@ -34,6 +34,7 @@ ALL = {
         Contender("unbatched", "Shufflecast, unbatched", "sdk", batching=False),
         Contender("split", "Shufflecast, no loss, batches cut", "sdk", faults="split"),
         Contender("lossless", "Shufflecast, no loss", "sdk", faults="none"),
+        Contender("chain", "TCP chain", "chain"),
         Contender("tcp", "one TCP flow", "tcp", one_receiver=True),
         Contender("unicast", "repeated TCP unicast", "tcp"),
         Contender(
@@ -60,6 +61,8 @@ def _obstacle(contender: Contender, setting: Mapping[str, Any], programs: set[st
         return "cannot repair loss"
     if contender.channel in ("udp", "udpcast") and setting.get("blocked"):
         return "needs multicast"
+    if contender.channel in ("udp", "udpcast") and setting["warm"]:
+        return "cannot stay open for --warm"
     if missing := set(contender.programs) - programs:
         return f"needs {min(missing)} on every host"
     return None

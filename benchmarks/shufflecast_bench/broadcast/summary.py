@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from shufflecast_bench.broadcast.trial import Trial
 
 _COLUMNS = (
+    ("ms", "ms", 3),
     ("Mbit/s", "mbit_s", 0),
     ("Shufflecast over this", "sdk_over_this", 2),
     ("wire/payload", "wire_per_payload", 3),
@@ -30,7 +31,7 @@ _SDK_COLUMNS = (
 )
 _COLOURS = {"sdk": "tab:blue", "unbatched": "lightsteelblue", "split": "tab:cyan"}
 _COLOURS |= {"lossless": "navy", "tcp": "dimgray", "unicast": "tab:orange"}
-_COLOURS |= {"udpcast": "tab:green", "udp": "silver"}
+_COLOURS |= {"udpcast": "tab:green", "udp": "silver", "chain": "tab:red"}
 
 
 def condense(size: int, trials: Mapping[str, Sequence[Trial | None]]) -> dict[str, Any]:
@@ -66,9 +67,12 @@ def _title(setting: Mapping[str, Any]) -> str:
     return ", ".join(parts)
 
 
-def _table(entries: Mapping[str, Any], columns: Sequence[tuple[str, str, int]]) -> str:
-    rows = []
-    for name, entry in entries.items():
+def _table(cases: Sequence[Mapping[str, Any]], columns: Sequence[tuple[str, str, int]]) -> str:
+    """A row for each size and contender, without the rows and columns that have no figure."""
+    rows = [(case["size"], *each) for case in cases for each in case["contenders"].items()]
+    columns = [column for column in columns if any(column[1] in entry for *_, entry in rows)]
+    lines = []
+    for size, name, entry in rows:
         label = contenders.ALL[name].label
         if entry["failed_rounds"]:
             label += f" ({entry['failed_rounds']} failed)"
@@ -76,25 +80,57 @@ def _table(entries: Mapping[str, Any], columns: Sequence[tuple[str, str, int]]) 
             figures.spread(entry[key], digits) if key in entry else None
             for _, key, digits in columns
         ]
-        rows.append([label, *cells])
-    return figures.table(["contender", *(heading for heading, _, _ in columns)], rows)
+        if any(cells) or entry["failed_rounds"]:
+            lines.append([units.format_size(size), label, *cells])
+    header = ["size", "contender", *(heading for heading, _, _ in columns)]
+    return figures.table(header, lines) if columns else ""
 
 
 def text(result: Mapping[str, Any]) -> str:
     """The tables of a result, as medians with their ranges."""
-    blocks = []
-    for case in result["sizes"]:
-        entries = case["contenders"]
-        blocks.append(f"{units.format_size(case['size'])}, {_title(result['setting'])}")
-        blocks.append(_table(entries, _COLUMNS))
-        if ours := {name: entry for name, entry in entries.items() if "feedback_per_mb" in entry}:
-            blocks.append(_table(ours, _SDK_COLUMNS))
+    blocks = [_title(result["setting"])]
+    blocks += filter(None, (_table(result["sizes"], each) for each in (_COLUMNS, _SDK_COLUMNS)))
     if "idle_cpu_percent" in result:
         blocks.append(f"An idle member: {figures.spread(result['idle_cpu_percent'], 2)}% of a core")
     return "\n\n".join(blocks)
 
 
 def plot(result: Mapping[str, Any], axes: Axes) -> None:
+    """Times across a sweep of sizes, or else throughputs."""
+    is_sweep = result["setting"].get("warm") and len(result["sizes"]) > 2
+    (_plot_times if is_sweep else _plot_rates)(result, axes)
+
+
+def _plot_times(result: Mapping[str, Any], axes: Axes) -> None:
+    """A line for each contender. Ratios are written out, as logarithmic axes hide them."""
+    cases = result["sizes"]
+    sizes = [case["size"] for case in cases]
+    for name in cases[0]["contenders"]:
+        times = [case["contenders"][name]["ms"] for case in cases]
+        axes.errorbar(
+            sizes,
+            [each["median"] for each in times],
+            yerr=figures.error_bars(times),
+            marker="o",
+            markersize=4,
+            capsize=3,
+            color=_COLOURS[name],
+            label=contenders.ALL[name].label,
+        )
+    labels = [units.format_size(size) for size in sizes]
+    axes.set(xscale="log", yscale="log", xlabel="Message size")
+    if "sdk_over_this" in cases[0]["contenders"].get("chain", ()):
+        for index, case in enumerate(cases):
+            labels[index] += f"\n{case['contenders']['chain']['sdk_over_this']['median']:.2f}"
+        axes.set_xlabel("Message size, and Shufflecast's speed over the chain's")
+    axes.set_xticks(sizes, labels, fontsize="small")
+    axes.minorticks_off()
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.set(ylabel="Time until all have confirmed (ms)", title=_title(result["setting"]))
+    axes.legend(frameon=False)
+
+
+def _plot_rates(result: Mapping[str, Any], axes: Axes) -> None:
     """Throughput as bars: named one by one for a single size, else grouped by size."""
     cases = result["sizes"]
     names = list(cases[0]["contenders"])

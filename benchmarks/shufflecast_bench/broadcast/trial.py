@@ -1,9 +1,9 @@
-"""One contender's turn: open a channel, warm it, time one message and check every byte."""
+"""One contender's turn: time messages on a warm channel, and check every byte."""
 
 import contextlib
 import statistics
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from shufflecast_bench.broadcast import contenders
 from shufflecast_bench.broadcast.cluster import Cluster
@@ -16,66 +16,80 @@ Trial = dict[str, float]
 _MIB = 2**20
 # Up to this size a group's first message is the timed one's twin, so the two can be compared.
 _LARGEST_TWIN = 64 * _MIB
-_WARM_UP = {"sdk": 16 * _MIB, "tcp": 4 * _MIB, "udp": 4 * _MIB, "udpcast": 0}
+_WARM_UP = {"sdk": 16 * _MIB, "chain": 16 * _MIB, "tcp": 4 * _MIB, "udp": 4 * _MIB, "udpcast": 0}
+# A series is long beside the links' burst, which would otherwise flatter it.
+_SERIES_BYTES = 8 * _MIB
+_LONGEST_SERIES = 100
 
 
 @contextlib.contextmanager
-def _channel(cluster: Cluster, contender: Contender) -> Iterator[list[Worker]]:
-    """Open the contender's channel, and yield its receivers."""
+def _channel(cluster: Cluster, contender: Contender) -> Iterator[Callable[[], list[Worker]]]:
+    """Open the contender's channel. What this yields puts it in use and returns its receivers."""
     receivers = cluster.receivers[:1] if contender.one_receiver else cluster.receivers
     join = cluster.join | {"batching": contender.batching}
+
+    def use() -> list[Worker]:
+        calls.call_all([cluster.sender, *receivers], "use", name=name)
+        return receivers
+
     try:
-        calls.connect(contender.channel, cluster.sender, receivers, join=join)
-        yield receivers
+        name = calls.connect(contender.channel, cluster.sender, receivers, join=join)
+        yield use
     except WorkerError:
         # After any other error a worker may be silent, and the run is over anyway.
         calls.call_all([cluster.sender, *receivers], "close")
         raise
-    calls.call_all([cluster.sender, *receivers], "close")
+    calls.call_all([cluster.sender, *use()], "close")
 
 
-def _transfer(cluster: Cluster, receivers: list[Worker], size: int, *, watch: bool) -> Trial:
-    """Move ``size`` bytes, check them, and return what that took."""
-    everyone = [cluster.sender, *receivers]
+def _transfer(
+    cluster: Cluster, receivers: list[Worker], size: int, count: int = 1, *, watch: bool = False
+) -> Trial:
+    """Move ``count`` messages of ``size`` bytes, check them, and return what one took."""
+    everyone, payload = [cluster.sender, *receivers], size * count
     calls.call_all(receivers, "scrub")
     before = cluster.usage(receivers)
     for receiver in receivers:
-        receiver.start("receive", size=size, watch=watch)
-    cluster.sender.start("send", size=size)
-    seconds, *waits = calls.gather(everyone)
+        receiver.start("receive", size=size, count=count, watch=watch)
+    cluster.sender.start("send", size=size, count=count)
+    times, *waits = calls.gather(everyone)
+    # The workers read their calls during the first message, and answer during the last.
+    seconds = statistics.median(times[1:-1] or times)
     calls.call_all(everyone, "settle")
     sender, *others = (
         {name: now[name] - then[name] for name in now}
         for now, then in zip(cluster.usage(receivers), before, strict=True)
     )
-    expected, *digests = calls.call_all(everyone, "digest", size=size)
+    expected, *digests = calls.call_all(everyone, "digest", size=payload)
     for receiver, digest in zip(receivers, digests, strict=True):
         if digest != expected:
             raise WorkerError(f"{receiver.name}: it received wrong bytes")
     trial = {
         "seconds": seconds,
+        "ms": seconds * 1000,
         "mbit_s": size * 8 / seconds / 1e6,
-        "wire_per_payload": sender["wire_bytes"] / size,
-        "sender_cpu_s_per_gb": sender["cpu"] / size * 1e9,
-        "receiver_cpu_s_per_gb": statistics.mean(other["cpu"] for other in others) / size * 1e9,
+        "wire_per_payload": sender["wire_bytes"] / payload,
+        "sender_cpu_s_per_gb": sender["cpu"] / payload * 1e9,
+        "receiver_cpu_s_per_gb": statistics.mean(other["cpu"] for other in others) / payload * 1e9,
     }
     if watch:
         trial["first_progress_s"] = max(waits)
     if "feedback_messages" in sender:
-        trial["feedback_per_mb"] = sender["feedback_messages"] / size * 1e6
+        trial["feedback_per_mb"] = sender["feedback_messages"] / payload * 1e6
         for kind in ("multicast", "unicast", "repair"):
-            trial[f"{kind}_per_payload"] = sender[f"{kind}_bytes"] / size
+            trial[f"{kind}_per_payload"] = sender[f"{kind}_bytes"] / payload
     return trial
 
 
-def measure(cluster: Cluster, contender: Contender, size: int) -> Trial:
-    """The figures of one message of ``size`` bytes on a warm channel."""
+def on_new_channel(cluster: Cluster, contender: Contender, size: int) -> Trial:
+    """The figures of a new channel's second message, which has ``size`` bytes."""
     is_sdk = contender.channel == "sdk"
     has_twin = is_sdk and size <= _LARGEST_TWIN
     warm_up = size if has_twin else min(size, _WARM_UP[contender.channel])
-    with cluster.faults(contender), _channel(cluster, contender) as receivers:
+    with cluster.faults(contender), _channel(cluster, contender) as use:
+        receivers = use()
         first = _transfer(cluster, receivers, warm_up, watch=is_sdk) if warm_up else {}
-        trial = _transfer(cluster, receivers, size, watch=False)
+        trial = _transfer(cluster, receivers, size)
     if is_sdk:
         trial["first_progress_s"] = first["first_progress_s"]
     if has_twin:
@@ -83,11 +97,34 @@ def measure(cluster: Cluster, contender: Contender, size: int) -> Trial:
     return trial
 
 
+def series_length(size: int) -> int:
+    """How many messages of ``size`` bytes a turn on a lasting channel sends."""
+    return max(1, min(_SERIES_BYTES // size, _LONGEST_SERIES))
+
+
+@contextlib.contextmanager
+def lasting_channel(
+    cluster: Cluster, contender: Contender, largest: int
+) -> Iterator[Callable[[int], Trial]]:
+    """Open and warm a channel. What this yields takes a turn on it, with messages of a size."""
+
+    def turn(size: int) -> Trial:
+        with cluster.faults(contender):
+            return _transfer(cluster, use(), size, series_length(size))
+
+    warm_up = min(largest, _WARM_UP[contender.channel])
+    cluster.allocate(warm_up)
+    with _channel(cluster, contender) as use:
+        _transfer(cluster, use(), warm_up)
+        yield turn
+
+
 def idle_cpu(cluster: Cluster, seconds: float) -> list[float]:
     """Each member's CPU, in percent of a core, in a group that has carried a message."""
     cluster.allocate(_MIB)
-    with _channel(cluster, contenders.ALL["sdk"]) as receivers:
-        _transfer(cluster, receivers, _MIB, watch=False)
+    with _channel(cluster, contenders.ALL["sdk"]) as use:
+        receivers = use()
+        _transfer(cluster, receivers, _MIB)
         time.sleep(1)
         before = cluster.usage(receivers)
         time.sleep(seconds)

@@ -123,10 +123,11 @@ def allocate(workers: Sequence[Worker], size: int, timeout: float) -> None:
     gather(workers)
 
 
-def connect(kind: str, sender: Worker, receivers: Sequence[Worker], **options: Any) -> None:
-    """Open one ``kind`` of channel from ``sender`` to ``receivers``, ready for a transfer."""
-    everyone = [sender, *receivers]
-    options = {"name": f"bench-{secrets.token_hex(6)}", "members": len(everyone), **options}
+def connect(kind: str, sender: Worker, receivers: Sequence[Worker], **options: Any) -> str:
+    """Open one ``kind`` of channel from ``sender`` to ``receivers``, and return its name."""
+    everyone, name = [sender, *receivers], f"bench-{secrets.token_hex(6)}"
+    options = {"name": name, "members": len(everyone), **options}
     for worker in everyone:
         worker.start("open", kind=kind, sending=worker is sender, options=options)
     call_all(everyone, "connect", contacts=gather(everyone))
+    return name

@@ -16,6 +16,7 @@ from shufflecast_bench import machine
 from shufflecast_bench.errors import BenchmarkError, LabError
 from shufflecast_bench.lab.namespaces import tool
 from shufflecast_bench.workers.bare_udp import BareUdpChannel
+from shufflecast_bench.workers.chain import ChainChannel
 from shufflecast_bench.workers.channel import Channel, Seat
 from shufflecast_bench.workers.sdk import SdkChannel
 from shufflecast_bench.workers.tcp import TcpChannel
@@ -23,6 +24,7 @@ from shufflecast_bench.workers.udpcast import UdpcastChannel
 
 _CHANNELS: dict[str, type[Channel]] = {
     "sdk": SdkChannel,
+    "chain": ChainChannel,
     "tcp": TcpChannel,
     "udp": BareUdpChannel,
     "udpcast": UdpcastChannel,
@@ -58,12 +60,13 @@ def _fill(buffer: memoryview) -> None:
 
 
 class Station:
-    """One host's buffer and channel. Each public method takes and returns JSON values."""
+    """One host's buffer and channels. Each public method takes and returns JSON values."""
 
     def __init__(self) -> None:
         self._buffer = memoryview(bytearray())
         self._timeout = 0.0
-        self._open: Channel | None = None
+        self._channels: dict[str, Channel] = {}
+        self._in_use = ""
 
     def describe(self, interface: str | None) -> dict[str, Any]:
         """Choose the interface, and say what this host is and has."""
@@ -97,24 +100,27 @@ class Station:
         return blake3(self._buffer[:size]).hexdigest()
 
     def open(self, kind: str, sending: bool, options: dict[str, Any]) -> Any:
-        """Open this end of a channel, and return its contact."""
+        """Open this end of a channel for use, and return its contact."""
         seat = Seat(self._interface, sending, self._buffer, self._timeout, options)
-        self._open = _CHANNELS[kind](seat)
-        return self._open.contact
+        self.use(options["name"])
+        self._channels[self._in_use] = _CHANNELS[kind](seat)
+        return self._channel.contact
+
+    def use(self, name: str) -> None:
+        """Make later calls apply to the channel ``name``. The others stay open."""
+        self._in_use = name
 
     @property
     def _channel(self) -> Channel:
-        assert self._open, "no channel is open"
-        return self._open
+        return self._channels[self._in_use]
 
     def connect(self, contacts: list[Any]) -> None:
         """Finish opening the channel."""
         self._channel.connect(contacts)
 
     def close(self) -> None:
-        """Close the channel, if one is open."""
-        channel, self._open = self._open, None
-        if channel:
+        """Close the channel in use, if it did open."""
+        if channel := self._channels.pop(self._in_use, None):
             channel.close()
 
     def usage(self) -> dict[str, float]:
@@ -127,15 +133,25 @@ class Station:
                 totals["wire_bytes"] = int(columns.split()[8])
         return totals | self._channel.counters()
 
-    def send(self, size: int) -> float:
-        """Send the buffer's first ``size`` bytes; return the seconds until all had confirmed."""
-        start = time.perf_counter()
-        self._channel.send(self._buffer[:size])
-        self._channel.confirm()
-        return time.perf_counter() - start
+    def _messages(self, size: int, count: int) -> list[memoryview]:
+        return [self._buffer[start : start + size] for start in range(0, size * count, size)]
 
-    def receive(self, size: int, watch: bool) -> float | None:
-        """Receive ``size`` bytes. With ``watch``, return the seconds until the first of them."""
+    def send(self, size: int, count: int = 1) -> list[float]:
+        """Send ``count`` successive pieces of the buffer, each once the last is confirmed.
+
+        Returns the seconds that each took.
+        """
+        channel, seconds = self._channel, []
+        for message in self._messages(size, count):
+            start = time.perf_counter()
+            channel.send(message)
+            channel.confirm()
+            seconds.append(time.perf_counter() - start)
+        return seconds
+
+    def receive(self, size: int, count: int, watch: bool) -> float | None:
+        """Receive what ``send`` sends. With ``watch``, return the seconds until its first bytes."""
+        channel = self._channel
         start, first = time.perf_counter(), None
 
         def note(done: int, total: int) -> None:
@@ -143,9 +159,10 @@ class Station:
             if done and first is None:
                 first = time.perf_counter() - start
 
-        received = self._channel.receive(self._buffer[:size], note if watch else None)
-        if received != size:
-            raise BenchmarkError(f"received {received} bytes instead of {size}")
+        for message in self._messages(size, count):
+            received = channel.receive(message, note if watch else None)
+            if received != size:
+                raise BenchmarkError(f"received {received} bytes instead of {size}")
         note(size, size)
         return first if watch else None
 

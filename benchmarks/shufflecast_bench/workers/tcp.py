@@ -39,23 +39,31 @@ class TcpChannel(Channel):
     def connect(self, contacts: list[Any]) -> None:
         if self.seat.sending:
             for contact in contacts[1:]:
-                connection = socket.socket()
-                self._connections.append(connection)
-                if congestion := self.seat.options.get("congestion"):
-                    connection.setsockopt(
-                        socket.IPPROTO_TCP, socket.TCP_CONGESTION, congestion.encode()
-                    )
-                connection.settimeout(self.seat.timeout)
-                connection.connect(tuple(contact))
+                self._dial(contact, self.seat.options.get("congestion"))
         else:
-            self._connections.append(self._listener.accept()[0])
+            self._accept()
+
+    def _dial(self, contact: Any, congestion: str | None = None) -> socket.socket:
+        connection = socket.socket()
+        self._connections.append(connection)
+        if congestion:
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, congestion.encode())
+        connection.settimeout(self.seat.timeout)
+        connection.connect(tuple(contact))
+        return self._tune(connection)
+
+    def _accept(self) -> socket.socket:
+        self._connections.append(self._listener.accept()[0])
+        return self._tune(self._connections[-1])
+
+    def _tune(self, connection: socket.socket) -> socket.socket:
         # With the kernel's timeouts instead of Python's, a whole message is one system call.
         limit = struct.pack("ll", round(self.seat.timeout), 0)
-        for connection in self._connections:
-            connection.settimeout(None)
-            connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, limit)
-            connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, limit)
-            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        connection.settimeout(None)
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, limit)
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, limit)
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        return connection
 
     def send(self, message: memoryview) -> None:
         for connection in self._connections:

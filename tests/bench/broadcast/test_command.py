@@ -26,7 +26,7 @@ def test_every_contender_delivers_and_only_unicast_sends_copies(tmp_path):
     result, output = measured(tmp_path, *SMALL, *arguments)
     copies = medians(result, "wire_per_payload")
     assert {name: int(wire) for name, wire in copies.items()} == {
-        **dict.fromkeys(["sdk", "unbatched", "tcp", "udpcast", "udp"], 1),
+        **dict.fromkeys(["sdk", "unbatched", "chain", "tcp", "udpcast", "udp"], 1),
         "unicast": 2,
     }
     # 680 packets with 42 bytes of headers each, and perhaps an ARP exchange.
@@ -40,6 +40,22 @@ def test_every_contender_delivers_and_only_unicast_sends_copies(tmp_path):
     axes = Figure().subplots()
     broadcast.plot(result, axes)
     assert [bar.get_height() for bar in axes.patches] == list(medians(result, "mbit_s").values())
+
+
+def test_a_sweep_times_series_on_lasting_channels(tmp_path):
+    require_lab()
+    sweep = ("--warm", "--sizes", "64,64KiB,5MiB", "--contenders", "sdk,chain")
+    result, _ = measured(tmp_path, *SMALL, "--hosts", 3, *sweep)
+    for case in result["sizes"][1:]:
+        assert case["contenders"]["sdk"]["multicast_per_payload"]["median"] >= 1
+        for entry in case["contenders"].values():
+            assert 1 < entry["wire_per_payload"]["median"] < 2
+            assert entry["mbit_s"]["median"] > 0
+    axes = Figure().subplots()
+    broadcast.plot(result, axes)
+    for name, lines in zip(["sdk", "chain"], axes.containers, strict=True):
+        times = [case["contenders"][name]["ms"]["median"] for case in result["sizes"]]
+        assert list(lines[0].get_ydata()) == times
 
 
 def test_loss_and_blocking_strike_the_receivers_and_contenders_they_should(tmp_path):
@@ -71,6 +87,7 @@ def test_own_hosts_are_reached_through_the_remote_shell(make_lab, tmp_path):
         (["--sizes", "big"], 2, "not a size"),
         (["--contenders", "sdk,pigeon"], 2, "'pigeon' is not a contender"),
         (["--hosts", "1"], 1, "2 hosts or more"),
+        (["--warm", "--hosts", "2", "--contenders", "udp"], 1, "cannot stay open"),
         (["--blocked", "8"], 1, "there are 7"),
         (["--ssh", "a,b", "--loss", "1%"], 1, "--loss does not apply with --ssh"),
         (["--ssh=a,-oops"], 1, "not a host name"),
