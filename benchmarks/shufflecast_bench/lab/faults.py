@@ -14,6 +14,8 @@ from shufflecast_bench.lab.namespaces import Namespace, tool
 MULTICAST = "ip daddr 224.0.0.0/4 meta l4proto udp"
 
 _MILLION = 1_000_000
+# At this priority, a fragment is still a packet.
+_BEFORE_REASSEMBLY = -450
 _tables = itertools.count()
 _Fault = TypeVar("_Fault", bound="Fault")
 
@@ -60,12 +62,12 @@ class Rule(Fault):
         *undo: Callable[[], object],
         family: str = "ip",
         hook: str = "prerouting",
+        priority: int = _BEFORE_REASSEMBLY,
         then: str = "",
     ) -> None:
         self._table = f"{family} fault{next(_tables)}"
         self._final: int | None = None
-        # The priority puts the rule before reassembly, where a fragment is still a packet.
-        chain = f"type filter hook {hook} priority -450\n{match} counter {action}\n{then}"
+        chain = f"type filter hook {hook} priority {priority}\n{match} counter {action}\n{then}"
         namespace.nft(f"table {self._table} {{\nchain faults {{\n{chain}\n}}\n}}")
         super().__init__(namespace, self._remove, *undo)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from shufflecast_bench import units
 from shufflecast_bench.errors import LabError
+from shufflecast_bench.lab.delay import delay_port
 from shufflecast_bench.lab.faults import MULTICAST, Fault, Rule, at_random
 from shufflecast_bench.lab.links import Link
 from shufflecast_bench.lab.namespaces import Namespace, tool
@@ -77,6 +78,18 @@ class Node:
         """Let no multicast reach this node."""
         return self.block(MULTICAST)
 
+    def firewall(self, first: int, last: int, *, reject: bool = False) -> Rule:
+        """Let TCP and UDP in only to the ports ``first`` to ``last``, or as replies to this node.
+
+        The rest is dropped in silence, or with ``reject`` refused by ICMP as firewalld does it.
+        """
+        if not 1 <= first <= last <= 65535:
+            raise LabError(f"{first} to {last} is not a range of ports")
+        unasked = f'iifname "{self.interface}" ct state != {{ established, related }}'
+        closed = f"meta l4proto {{ tcp, udp }} th dport != {{ {first}-{last} }}"
+        action = "reject with icmp type admin-prohibited" if reject else "drop"
+        return Rule(self.namespace, f"{unasked} {closed}", action, hook="input", priority=0)
+
     def _arriving(self, match: str) -> str:
         # A node's own multicast is looped back through the same hook, but never crosses the link.
         return f'iifname "{self.interface}" ip saddr != {self.address} {match}'
@@ -144,6 +157,16 @@ class Host(Node):
     def lose(self, share: float, match: str = "") -> Rule:
         """Drop a random ``share`` of arriving packets: all kinds, or those that ``match``."""
         return self.rule(f"{match} {at_random(share)}")
+
+    def lose_over(self, size: int, match: str = "") -> Rule:
+        """Drop arriving IP packets of over ``size`` bytes, with no ICMP to tell their sender."""
+        if not 68 <= size <= 65535:
+            raise LabError(f"a packet size of {size} is outside 68 to 65535")
+        return self.rule(f"{match} ip length > {size}")
+
+    def cut_and_rejoin(self) -> Rule:
+        """Have batches cross the link as packets, which GRO joins again, as on a real wire."""
+        return self.lose_before_gro(0)
 
     def lose_before_gro(self, share: float) -> Rule:
         """Like :meth:`lose`, but receive offload joins the survivors into batches again.
@@ -215,6 +238,10 @@ class Host(Node):
             family="bridge",
             hook="postrouting",
         )
+
+    def delay(self, seconds: float) -> Fault:
+        """Delay the link by ``seconds`` each way. It costs much CPU, so keep the link slow."""
+        return delay_port(self._switch, self.port, seconds)
 
     def link_down(self, *, on_host: bool = False) -> Fault:
         """Pull the cable. With ``on_host``, take the interface down, so that sends fail too."""

@@ -32,6 +32,8 @@ _PACKAGES = {
     "udp-sender": "udpcast",
     "udp-receiver": "udpcast",
     "cc": "gcc",
+    "vde_switch": "vde-switch",
+    "wirefilter": "vde-wirefilter",
 }
 _libc = ctypes.CDLL(None, use_errno=True)
 

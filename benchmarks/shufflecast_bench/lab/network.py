@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from shufflecast_bench import units
 from shufflecast_bench.errors import LabError
-from shufflecast_bench.lab.faults import Fault
+from shufflecast_bench.lab.faults import MULTICAST, Fault, Rule
 from shufflecast_bench.lab.hosts import Counters, Host, Node, sent_by
 from shufflecast_bench.lab.links import Link
 from shufflecast_bench.lab.namespaces import Namespace, Namespaces
@@ -116,6 +116,14 @@ class Lab(Namespaces):
             if others:
                 rules += [node.block(f"ip saddr {{ {', '.join(others)} }}") for node in group]
         return Fault(self.switch.namespace, *(rule.clear for rule in rules))
+
+    def confine_multicast(self) -> Rule:
+        """Keep multicast off the uplinks, which makes each rack a segment of its own."""
+        if len(self.racks) == 1:
+            raise LabError("multicast can be confined only in a lab with 2 racks or more")
+        ends = (f'"{end}{rack}"' for rack in range(len(self.racks)) for end in ("up", "down"))
+        match = f"oifname {{ {', '.join(ends)} }} {MULTICAST}"
+        return Rule(self.switch.namespace, match, "drop", family="bridge", hook="postrouting")
 
     def uplink_counters(self, rack: int) -> Counters:
         """The traffic on a rack's uplink; ``tx`` is what left the rack."""
