@@ -1,15 +1,34 @@
 """Decides whether this replica may vote, and whose messages it may believe.
 
 Paxos is safe only if an acceptor never forgets. One that starts empty is either new or has lost
-its disk (or had none), and only its peers can tell which. So each store has a random id, and each
-replica remembers the first id that it met at every index.
+its disk (or had none), and only others can tell which. So each store has a random id, and each
+replica stores the first id that it meets at every index before it answers. It also stores the first
+ballot that it hears of, voter or not, as proof that the cluster exists. An empty replica gets its
+vote in one of three ways.
 
-- An empty replica that a majority meets for the first time is new, and votes.
-- One that any peer knows by another id has forgotten. It only learns, until every peer has told
-  it its promise and it holds all that the leader had proposed by then. That covers whatever it
-  may have promised or voted before, as each ballot's owner is among those asked.
-- Having asked everyone, a recovered replica knows its peers' present ids. So two voters of which
-  neither knows the other's id, while one knows a different id, belong to different clusters.
+- It *founds* the cluster with a majority, if there is no sign that the cluster exists: no ballot
+  here or in any answer, no word from an operator, and no silent peer that the controller vouches
+  for.
+- It *joins* once every peer has answered, and none knows it by another id.
+- If one does, it has forgotten, and *recovers*. It only learns, until every peer has told it its
+  promise and it holds all that the leader had proposed by then.
+
+Why this is safe while fewer than a majority have lost their disks, counted from the last time that
+all were voters and had met:
+
+1. Each way takes answers from a majority, so a majority, itself included, holds every voter's id.
+2. Not all of those have lost their disks, and joining asks everyone. So a replica that has voted
+   never joins. Asking a majority would not do: the two may share only the emptied replica.
+3. Recovery covers whatever it promised or voted before. Each ballot's owner is among those asked,
+   and a ballot that got as far as phase 2 has a majority's promises, of which one is left.
+4. A replica that has voted founds only with a majority that holds no ballot, while each peer that
+   holds one is silent and missing from the roster, and the controller and the operator know
+   nothing. Every input is then the same as at a first start with that majority, so no rule that
+   allows such a start can refuse this one. That is the one gap, and `existing` closes it. It
+   cannot arise once every replica has heard of a ballot.
+
+Having asked everyone, a recovered replica knows its peers' present ids. So two voters of which
+neither knows the other's id, while one knows a different id, come from different foundings.
 """
 
 from __future__ import annotations
@@ -19,6 +38,7 @@ from shufflecast_paxos.messages import Hello, Outbox
 from shufflecast_paxos.tuning import Tuning
 
 NEW, RECOVERING, VOTER = range(3)
+_OPERATORS_WORD = 1  # sent in place of a ballot, and below every real one
 
 
 class Admission:
@@ -39,12 +59,26 @@ class Admission:
         self.standing = VOTER if log.voter else NEW
         self.trusted: set[int] = set()
         self.foreign: set[int] = set()
+        self.existing = False  # the operator says that the cluster exists
+        self.expected: set[int] = set()  # peers that may hold data, to judge by the controller
+
+    @property
+    def silent(self) -> set[int]:
+        """The peers whose present process has not answered."""
+        return set(self._peers) - self._answers.keys()
+
+    @property
+    def cluster_exists(self) -> bool:
+        """Whether a ballot or an operator says so, here or at a peer."""
+        answers = list(self._answers.values())
+        return bool(self.existing or self._log.promised or any(a.promised for a in answers))
 
     def meet(self, peer: int) -> None:
         """Another process now has the index `peer`, so it has to introduce itself."""
         self.trusted.discard(peer)
         self.foreign.discard(peer)
         self._answers.pop(peer, None)
+        self._ticks = 0  # so that replicas which start together found the cluster together
         self._greet(peer)
 
     def tick(self) -> None:
@@ -69,6 +103,8 @@ class Admission:
             self.trusted.add(peer)
             if self.standing == NEW and hello.yours not in (0, self._store):
                 self.standing = RECOVERING
+            if not self._log.promised and hello.promised > _OPERATORS_WORD:
+                self._log.promise(hello.promised)
             stores = list(self._log.stores)
             if not stores[peer] or (is_answer and self.standing == RECOVERING):
                 stores[peer] = hello.store
@@ -82,9 +118,8 @@ class Admission:
 
     def _greet(self, peer: int, echo: int = 0, last_proposed: int = -1) -> None:
         log = self._log
-        hello = Hello(
-            self._store, log.stores[peer], self.standing, echo, log.promised, last_proposed
-        )
+        promised = log.promised or (_OPERATORS_WORD if self.existing else 0)
+        hello = Hello(self._store, log.stores[peer], self.standing, echo, promised, last_proposed)
         self._outbox.append((peer, hello))
 
     def _is_foreign(self, peer: int, hello: Hello) -> bool:
@@ -97,20 +132,29 @@ class Admission:
         )
 
     def _review(self) -> None:
-        if (self.standing == NEW and self._is_new()) or (
+        if (self.standing == NEW and (self._may_found() or self._may_join())) or (
             self.standing == RECOVERING and self._has_recovered()
         ):
             self.standing = VOTER
             self._log.admit(True, self._log.stores)
 
-    def _is_new(self) -> bool:
+    def _may_found(self) -> bool:
+        if self.cluster_exists or self.expected & self.silent:
+            return False
         witnesses = sum(hello.standing != RECOVERING for hello in self._answers.values())
-        # The slowest peer may be the one that knows better, so give it a moment.
-        waited = len(self._answers) == len(self._peers) or self._ticks > self._tuning.election // 2
+        # A peer that is only now starting may be the one that knows better, so give it a moment.
+        waited = not self.silent or self._ticks > self._tuning.election // 2
         return waited and witnesses >= self._size // 2
 
+    def _may_join(self) -> bool:
+        # If no voter is left then a majority has lost its disks, and joining would be founding.
+        return not self.silent and any(
+            hello.standing == VOTER and hello.promised > _OPERATORS_WORD
+            for hello in self._answers.values()
+        )
+
     def _has_recovered(self) -> bool:
-        if len(self._answers) < len(self._peers):
+        if self.silent:
             return False
         ballot = max(hello.promised for hello in self._answers.values())
         owner = self._answers.get(ballot % self._size)

@@ -165,13 +165,19 @@ class Ping(NamedTuple):
     is_answer: bool
 
 
+class Replaced(NamedTuple):
+    """The recipient's index has passed to a process that joined later, as member `by`."""
+
+    by: int
+
+
 Message = tuple[Any, ...]
 Outbox = list[tuple[int, Message]]
 
 # A type's position is its code on the wire: add at the end only.
 _TYPES: tuple[type[Message], ...] = (
     *(Hello, Poll, Support, Prepare, Promise, Accept, Accepted, Heartbeat, Alive, Outbid),
-    *(Fetch, Chosen, Snapshot, Requests, Answers, ReadAt, WhoLeads, Leading, Ping),
+    *(Fetch, Chosen, Snapshot, Requests, Answers, ReadAt, WhoLeads, Leading, Ping, Replaced),
 )
 _CODES = {kind: code for code, kind in enumerate(_TYPES)}
 _FIELDS = tuple(len(kind.__annotations__) for kind in _TYPES)

@@ -5,14 +5,15 @@ from __future__ import annotations
 import select
 import time
 
-from shufflecast import InvalidArgumentError
+from shufflecast import InvalidArgumentError, ShufflecastError
 from shufflecast_paxos.core import Core
 from shufflecast_paxos.link import Link
-from shufflecast_paxos.messages import EVERYONE, Message, Ping
+from shufflecast_paxos.messages import EVERYONE, Message, Ping, Replaced
 from shufflecast_paxos.routes import Routes, seat_of
 from shufflecast_paxos.tuning import TICK
 
 _PROBE_SECONDS = 0.4
+_TICKS_BETWEEN_NOTICES = 10
 
 
 class Peers:
@@ -23,6 +24,8 @@ class Peers:
         self._routes = Routes(core.index, core.size)
         self.multicast = multicast
         self._roster: object = None
+        self._ticks = 0
+        self.present: set[int] = set()  # the peers that are in the roster
 
     def claim_seat(self) -> None:
         """Refuse to start if an earlier replica that still runs contradicts this one."""
@@ -53,16 +56,26 @@ class Peers:
             self._roster = members
             for peer in self._routes.update(members):
                 self._core.admission.meet(peer)
+            self._consult_controller({member.id for member in members})
+
+    def _consult_controller(self, listed: set[int]) -> None:
+        """Tell the admission whom it must hear from before it founds a cluster."""
+        size, holders = self._core.size, self._routes.member_of
+        self.present = {peer for peer, member in holders.items() if member in listed}
+        # Ids count from 1, and start again only when all have left or have long been dead. If a
+        # majority came before the oldest replica that is here now, they may have founded it.
+        oldest = min([self.link.group.member_id, *(holders[peer] for peer in self.present)])
+        self._core.admission.expected = set(range(size)) if oldest > size // 2 + 1 else self.present
 
     def tick(self) -> None:
         """Let one unit of time pass."""
         self._follow_roster()
         self._routes.tick()
-
-    @property
-    def present(self) -> set[int]:
-        """The indexes that have been seen in the roster."""
-        return set(self._routes.member_of)
+        self._ticks += 1
+        if self._ticks % _TICKS_BETWEEN_NOTICES == 0:
+            group = self.link.group
+            for member, by in self._routes.replaced(group.members, group.member_id).items():
+                self.link.send(member, Replaced(by))
 
     def deliver(self) -> None:
         """Give the core each message that has arrived from a peer."""
@@ -72,6 +85,11 @@ class Peers:
                 if not message.is_answer:
                     self.link.send(sender, Ping(is_answer=True))
                 continue
+            if type(message) is Replaced:
+                raise ShufflecastError(
+                    f"it was replaced while it did not answer: another process (member "
+                    f"{message.by}) has started with index={self._core.index}"
+                )
             if sender not in routes.index_of:
                 self._follow_roster()
             peer = routes.index_of.get(sender)

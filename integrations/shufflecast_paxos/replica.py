@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import logging
 import os
 import select
@@ -14,8 +15,8 @@ from dataclasses import dataclass
 from random import Random
 from typing import Any
 
-from shufflecast import InvalidArgumentError
-from shufflecast_paxos.admission import RECOVERING
+from shufflecast import GroupClosedError, InvalidArgumentError
+from shufflecast_paxos.admission import NEW, RECOVERING
 from shufflecast_paxos.caller import Bytes, Caller, clients_group
 from shufflecast_paxos.errors import DataFolderError
 from shufflecast_paxos.link import Doorbell, Link
@@ -30,6 +31,8 @@ from shufflecast_paxos.tuning import TICK, Tuning
 
 MAX_SIZE = 15
 _INTRODUCTION_SECONDS = 0.3
+_EXIT_SECONDS = 1.0
+_SECONDS_TO_WARN = 1.0
 
 logger = logging.getLogger("shufflecast.paxos")
 
@@ -43,7 +46,7 @@ class Status:
     applied: int
     """The last slot that it has applied. A slot holds a batch of commands."""
     voting: bool
-    """False while it is being introduced, or recovers from having lost its data."""
+    """False while it is being admitted or recovers from having lost its data, and once stopped."""
     running: bool
     """False once it has been closed or has stopped on an error."""
 
@@ -59,6 +62,9 @@ class Replica(Caller):
     Votes are synced to `data_dir` before they count, unless `memory_only` is true. With
     `multicast=False` one-to-many datagrams go as repeated unicast. `controller`, `timeout` and any
     other keyword go to `shufflecast.join`.
+
+    `existing=True` says that the cluster has run before, so that this replica never founds it anew
+    if it finds itself empty.
 
     The constructor replays the stored log through `restore` and `apply`, so start from the empty
     state. It does not wait for the other replicas.
@@ -78,6 +84,7 @@ class Replica(Caller):
         restore: Callable[[bytes], object] | None = None,
         snapshot_every: int | None = None,
         multicast: bool = True,
+        existing: bool = False,
         controller: Any = None,
         **settings: Any,
     ) -> None:
@@ -86,26 +93,35 @@ class Replica(Caller):
         _check_seat(index, size)
         _check_application(self._application, snapshot_every)
         _check_storage(data_dir, memory_only)
+        if not isinstance(existing, bool):
+            raise InvalidArgumentError(f"existing must be True or False, not {existing!r}")
         self.index, self.size = index, size
         settings = {**settings, "controller": controller, "label": replica_label(index, size)}
         self._errands: deque[tuple[Callable[[Call], None], Call]] = deque()
         self._introduced = threading.Event()
-        self._warned_of_recovery = False
+        self._warnings: set[str] = set()
         with ExitStack() as resources:
             self._store = None
             if data_dir is not None:
                 self._store = Store(data_dir, name, index, size)
                 resources.callback(self._store.close)
+            log = Log(self._store.load() if self._store else ())
+            if existing and size == 1 and not log.voter:
+                raise DataFolderError(
+                    f"{self} has no data and no peer to recover it from, and existing=True "
+                    "forbids founding the cluster anew"
+                )
             self._node = Node(
                 index,
                 size,
                 self._application,
-                log=Log(self._store.load() if self._store else ()),
+                log=log,
                 disk=self._store,
                 tuning=Tuning(),
                 random=Random(),
                 snapshot_every=snapshot_every,
             )
+            self._node.core.admission.existing = existing
             self._doorbell = Doorbell()
             resources.callback(self._doorbell.close)
             self._clients = Link(clients_group(name), self._doorbell, settings)
@@ -115,7 +131,11 @@ class Replica(Caller):
             self._peers.claim_seat()
             self._node.connect(self._peers.send, self._clients.send)
             self._resources = resources.pop_all()
+        self._started = time.monotonic()
         self._thread = threading.Thread(target=self._run, name=f"paxos {name}", daemon=True)
+        # This runs before the SDK's own handler, which closes the groups that the thread uses.
+        atexit.register(self._stop, _EXIT_SECONDS)
+        self._resources.callback(atexit.unregister, self._stop)
         self._thread.start()
         try:
             # The peers that are up tell at once whether the data folder belongs with theirs.
@@ -143,7 +163,7 @@ class Replica(Caller):
         core = self._node.core
         running = not (self._closed or self._failure)
         leader = core.leader_index if running else None
-        return Status(leader, self._node.applied, core.log.voter, running)
+        return Status(leader, self._node.applied, running and core.log.voter, running)
 
     def read(self, query: Bytes = b"", *, timeout: float | None = 30.0) -> Any:
         """Return what `query` gives here, once this replica has applied every finished write.
@@ -157,12 +177,15 @@ class Replica(Caller):
 
     def close(self) -> None:
         """Stop, and release the data folder. Calls in progress raise `StoppedError`."""
+        self._stop(None)
+
+    def _stop(self, timeout: float | None) -> None:
         if os.getpid() != self._pid:
             return
         self._closed = True
         self._doorbell.ring()
         if threading.current_thread() is not self._thread:
-            self._thread.join()
+            self._thread.join(timeout)
 
     # The callers' threads
 
@@ -186,13 +209,37 @@ class Replica(Caller):
 
     def _diagnosis(self) -> str:
         core = self._node.core
+        if obstacle := self._obstacle():
+            return f"no quorum: this replica {obstacle}"
         if core.leader_index is not None and not core.leader:
             return f"replica {core.leader_index} leads, but may have lost its quorum"
-        if core.admission.standing == RECOVERING:
-            return "no quorum: this replica has lost its data, and recovers once all others are up"
         return (
             f"no quorum: {self.size // 2 + 1} of the {self.size} replicas must be up and in reach"
         )
+
+    def _obstacle(self) -> str | None:
+        """What keeps this replica from voting with the others, if it is more than their absence."""
+        admission = self._node.core.admission
+        if foreign := sorted(admission.foreign):
+            return (
+                f"cannot work with replicas {foreign}: either its data folder or theirs is from "
+                "another cluster of the same name"
+            )
+        if admission.standing == RECOVERING:
+            return (
+                "has lost its data. It votes again once it has heard from every other replica and "
+                "has caught up with a leader"
+            )
+        if admission.standing == NEW and admission.cluster_exists:
+            if silent := sorted(admission.silent):
+                return f"is empty and the cluster exists. It votes once replicas {silent} answer"
+            return "is empty and the cluster is said to exist, but no replica has its data"
+        if admission.standing == NEW and (silent := sorted(admission.expected & admission.silent)):
+            return (
+                f"is empty, and founds no cluster until replicas {silent} answer: the controller "
+                "has seen processes that may hold its data"
+            )
+        return None
 
     # The replica's thread
 
@@ -204,7 +251,8 @@ class Replica(Caller):
                 self._store.append(self._node.core.log.take_unsynced())
         except BaseException as error:
             self._failure = error
-            if self._introduced.is_set():
+            # A group is closed under the thread only at exit, if `apply` kept it for too long.
+            if self._introduced.is_set() and not isinstance(error, GroupClosedError):
                 logger.exception("%s has stopped", self)
         finally:
             self._introduced.set()
@@ -255,15 +303,16 @@ class Replica(Caller):
                 f"the data folder of {self} is from another cluster of the same name than those "
                 f"of replicas {sorted(admission.foreign)}"
             )
-        if not self._introduced.is_set() and self._peers.present <= admission.trusted:
+        if not self._introduced.is_set() and not self._peers.present & (
+            admission.silent | admission.foreign
+        ):
             self._introduced.set()
-        if admission.standing == RECOVERING and not self._warned_of_recovery:
-            self._warned_of_recovery = True
-            logger.warning(
-                "%s has lost its data. It votes again once it has heard from every other replica "
-                "and has caught up with a leader",
-                self,
-            )
+        # Starting together takes a moment, which is worth no warning. A loss of data is.
+        settled = time.monotonic() - self._started > _SECONDS_TO_WARN
+        obstacle = self._obstacle() if settled or admission.standing == RECOVERING else None
+        if obstacle and obstacle not in self._warnings:
+            self._warnings.add(obstacle)
+            logger.warning("%s %s", self, obstacle)
 
 
 def _is_whole(value: object, least: int, most: float) -> bool:

@@ -62,6 +62,16 @@ class Routes:
         self.unreached.update(changed)
         return changed
 
+    def replaced(self, members: Iterable[Member], own_id: int) -> dict[int, int]:
+        """The members whose index a later one has taken up, each with the id of that one."""
+        holders = {**self._newest, self._index: own_id}
+        replaced = {}
+        for member in members:
+            index, size = seat_of(member) or (-1, 0)
+            if size == self._size and member.id < holders.get(index, 0):
+                replaced[member.id] = holders[index]
+        return replaced
+
     def on_packet(self, peer: int, flags: int) -> None:
         """Note what a packet from `peer` tells about the network."""
         self._newest[peer] = self.member_of[peer]

@@ -15,7 +15,7 @@ import os
 import struct
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -39,6 +39,7 @@ class Store:
     def __init__(self, folder: str | os.PathLike[str], name: str, index: int, size: int) -> None:
         self._folder = Path(folder).absolute()
         self._path = self._folder / "log"
+        self._draft = self._folder / "log.new"
         self._owner = (name, index, size)
         self._file: BinaryIO | None = None
         self._salt = b""
@@ -72,6 +73,7 @@ class Store:
     def load(self) -> list[Record]:
         """Return the stored records, after cutting off a torn last frame."""
         with self._explained("read"):
+            self._draft.unlink(missing_ok=True)  # left by a process that was killed in `rewrite`
             if not self._path.exists():
                 return []  # a start that is then refused leaves the folder unclaimed
             data = self._path.read_bytes()
@@ -161,17 +163,17 @@ class Store:
 
     def rewrite(self, records: list[Record]) -> None:
         """Replace the file, atomically, by one that holds only these records."""
-        draft = self._folder / "log.new"
-        with self._explained("write to"):
+        with self._explained("write to"), ExitStack() as cleanup:
+            cleanup.callback(self._draft.unlink, missing_ok=True)
             if self._file:
                 self._file.close()
-            self._file = draft.open("wb")
+            self._file = self._draft.open("wb")
             self._salt, self._end = os.urandom(8), _PREAMBLE.size
             self._file.write(_PREAMBLE.pack(_MAGIC, _VERSION, self._salt))
             self._write(self._file, self._owner)
             self._write(self._file, records)
             os.fsync(self._file.fileno())
-            draft.replace(self._path)
+            self._draft.replace(self._path)
             _sync_folder(self._folder)
 
     def close(self) -> None:

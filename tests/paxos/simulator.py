@@ -3,8 +3,12 @@
     python -m tests.paxos.simulator --schedules 100000 [--first SEED]
 
 A schedule loses, repeats, delays and reorders messages, splits the network, pauses replicas, forces
-rival elections, cuts the power (also in mid-sync) and wipes disks. Then every replica loses power
-at once, the faults end, and the cluster must take a write that follows all it ever acknowledged.
+rival elections, cuts the power (also in mid-sync), starts replicas late and wipes any minority of
+the disks at any time. Then every replica loses power at once, the faults end, and the cluster must
+take a write that follows all it ever acknowledged.
+
+Replicas get no help from the controller or the operator, except in the one situation that no rule
+can tell from a first start: see `Host.is_blind`. There each schedule has one of the `WITNESSES`.
 """
 
 import argparse
@@ -23,6 +27,7 @@ from shufflecast_paxos.messages import (
     Accepted,
     Alive,
     Answers,
+    Hello,
     Promise,
     Requests,
     Snapshot,
@@ -34,7 +39,11 @@ from tests.paxos.oracle import Ledger, Oracle, ViolationError, check
 
 STEPS_A_TICK = 3
 TICKS_OF_FAULTS = 22
+SHIFTS = 4
 TICKS_TO_RECOVER = 400
+TICKS_WITHOUT_QUORUM = 12
+SIZES = (1, 2, 3, 3, 3, 3, 3, 3, 3, 3, 4, 4, 5, 5, 5, 7)
+WITNESSES = ("operator", "roster", "controller's memory")
 
 
 class PowerCutError(Exception):
@@ -50,6 +59,25 @@ class Host:
         self.node = None
         self.inbox = []
         self.paused = self.doomed = False
+        self.newest = {}  # peer -> the latest of its stores that has spoken
+        self.is_due = True  # or else it stays down
+        self.has_forgotten = False  # a ballot was on a disk that it has lost
+        self.ignorant = set()  # the replicas that have held no ballot at some time since then
+
+    @property
+    def is_blind(self):
+        """Whether it has forgotten a ballot, and may hear from a majority that knows of none."""
+        return self.has_forgotten and len(self.ignorant) > self.world.size // 2
+
+    def call_witness(self):
+        world, admission = self.world, self.node.core.admission
+        informed = [index for index in range(world.size) if index not in self.ignorant]
+        if world.witness == "operator":
+            admission.existing = True
+        elif world.witness == "roster" and informed:
+            admission.expected = set(informed[:1])
+        elif world.witness:
+            admission.expected = set(range(world.size))
 
     def start(self):
         world = self.world
@@ -67,6 +95,9 @@ class Host:
             snapshot_every=world.snapshot_every,
         )
         self.node.connect(self.send, self.send)
+        world.stores.setdefault(log.stores[self.index], len(world.stores))
+        if self.is_blind:
+            self.call_witness()
 
     def stop(self):
         self.node, self.inbox = None, []
@@ -94,11 +125,19 @@ class Host:
             self.world.counts["snapshots sent"] += 1
         self.world.post(self.index, to, message)
 
+    def is_superseded(self, peer, store):
+        """As `Routes` does, ignore a process once a later one has spoken for its index."""
+        age = self.world.stores[store]
+        self.newest[peer] = max(age, self.newest.get(peer, 0))
+        return age < self.newest[peer]
+
     def run(self, tick):
         node, size = self.node, self.world.size
         inbox, self.inbox = self.inbox, []
         try:
             for sender, message in inbox:
+                if type(message) is Hello and self.is_superseded(sender, message.store):
+                    continue
                 (node.core.receive if sender < size else node.serve)(sender, message)
             if tick:
                 node.tick()
@@ -140,10 +179,11 @@ class Client:
 
 
 class World:
-    def __init__(self, seed, counts=None):
+    def __init__(self, seed, counts=None, sizes=SIZES, witnesses=WITNESSES):
         self.random = random = Random(seed)
         self.counts = collections.Counter() if counts is None else counts
-        self.size = random.choice((1, 2, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 4, 5, 5, 5))
+        self.size = random.choice(sizes)
+        self.witness = random.choice(witnesses)
         self.tuning = Tuning(
             heartbeat=2,
             election=4,
@@ -166,13 +206,24 @@ class World:
         self.wire = collections.defaultdict(list)
         self.step = self.written = 0
         self.held_kind, self.held = None, []
-        if random.random() < 0.8:  # most schedules spend no time on the first introductions
+        self.stores = {}  # id -> its place in the order of creation
+        self.lost = set()  # whose disks were wiped since all last voted and had met
+        self.refounded = False  # a disk was wiped that a founder may have counted on
+        self.shift_length = 0  # in ticks
+        if random.random() < 0.5:  # these schedules spend no time on the first introductions
             for host in self.hosts:
                 log = Log()
                 log.admit(True, tuple(range(1, self.size + 1)))
                 host.records = log.take_unsynced()
+        else:
+            self.shift_length = random.choice((6, 12, 12))
+            self.fault_rate /= 4
+            self.shifts()
         for host in self.hosts:
-            host.start()
+            if host.is_due:
+                host.start()
+            else:
+                self.counts["late first starts"] += 1
 
     def leaders(self):
         return [host for host in self.hosts if host.node and host.node.core.leader]
@@ -247,6 +298,17 @@ class World:
         host.stop()
         host.start()
 
+    def shifts(self):
+        """Leaves a bare majority up. Two of those in a row may have just one replica in common."""
+        down = self.random.sample(self.hosts, (self.size - 1) // 2)
+        if self.random.random() < 0.5:  # the others then include all that were down
+            down = sorted(self.random.sample(self.hosts, self.size), key=lambda h: not h.node)
+            down = down[: (self.size - 1) // 2]
+        for host in self.hosts:
+            host.is_due = host not in down
+            if not host.is_due:
+                host.stop()
+
     def pauses(self, host):
         host.paused = True
 
@@ -261,18 +323,29 @@ class World:
         self.held_kind = self.random.choice((Accept, Accepted, Accepted, Promise, Alive))
 
     def duels(self, host):
-        if not host.node or not host.node.core.log.voter:
+        if not host.node or not host.node.core.log.voter or not any(self.oracle.promised):
             return False
         host.node.core.campaign()
         return True
 
-    def wiped_disks(self, host):
-        # The documented bounds: the others have met this store, and none of them has lost its own.
+    def wiped_disks(self, _):
+        host = self.random.choice(self.hosts)
         logs = [Log(other.records) for other in self.hosts]
-        if self.size < 3 or not all(log.voter and all(log.stores) for log in logs):
+        if all(log.voter and all(log.stores) for log in logs):
+            self.lost.clear()
+        if not host.records or len(self.lost | {host}) > self.size // 2:
             return False
-        host.records = []
-        self.restarts(host)
+        self.lost.add(host)
+        ignorant = {index for index, log in enumerate(logs) if not log.promised}
+        host.has_forgotten |= host.index not in ignorant
+        self.refounded |= len(ignorant | {host.index}) > self.size // 2
+        host.records, host.ignorant = [], set()
+        host.stop()
+        for other in self.hosts:
+            other.ignorant |= ignorant | {host.index}
+            if other.node and other.is_blind:
+                other.call_witness()
+        self.counts["wipes that need a witness"] += host.is_blind
         return True
 
     def mend(self):
@@ -285,13 +358,17 @@ class World:
                 self.wire[self.step + 1 + int(chance() * 20)].append(letter)
             self.held = []
         for host in self.hosts:
-            if not host.node and chance() < 0.4:
+            if not host.node and host.is_due and chance() < 0.4:
                 host.start()
             elif host.paused and chance() < 0.15:
                 host.paused = False
 
     def run(self):
-        for number in range(TICKS_OF_FAULTS):
+        for number in range(SHIFTS * self.shift_length or TICKS_OF_FAULTS):
+            if self.shift_length and number and number % self.shift_length == 0:
+                self.shifts()
+                for _ in range(self.random.randrange(self.size // 2 + 1)):
+                    self.counts["wiped disks"] += self.wiped_disks(None)
             if number > 1 and self.random.random() < self.fault_rate:
                 self.fault()
             self.mend()
@@ -302,20 +379,31 @@ class World:
     def recover(self):
         self.cut, self.loss, self.delays, self.repeats = set(), 0, 0, 0
         self.held_kind = None
+        if self.witness == "operator" and not self.oracle.chosen:
+            self.witness = "controller's memory"  # the operator has no cluster to vouch for
         for host in self.hosts:
             self.restarts(host)
+        # Half of an even number is no majority, but it leaves none to recover from.
+        forgetful = sum(not host.node.core.log.voter for host in self.lost)
+        has_quorum = self.size - forgetful > self.size // 2
         session = self.clients[0].session
         last = None
-        for _ in range(TICKS_TO_RECOVER):
+        for _ in range(TICKS_TO_RECOVER if has_quorum else TICKS_WITHOUT_QUORUM):
             if last is None or (not last.missing and last.outcomes[0][1]):
                 last = self.call(session, WRITE, 1)
             self.tick()
-            caught_up = all(host.ledger.count == len(self.oracle.history) for host in self.hosts)
-            voting = all(host.node.core.log.voter for host in self.hosts)
-            if not last.missing and not last.outcomes[0][1] and caught_up and voting:
+            if not last.missing and not last.outcomes[0][1] and all(map(self.is_well, self.hosts)):
                 self.counts["commands applied"] += len(self.oracle.history)
                 return
-        check(False, "liveness: once the faults end, every replica catches up and votes")
+        check(not has_quorum, "liveness: once the faults end, every replica catches up and votes")
+        self.counts["halves lost"] += 1
+
+    def is_well(self, host):
+        core = host.node.core
+        if core.admission.foreign:
+            check(self.refounded, "liveness: only a second founding estranges replicas")
+            return True
+        return core.log.voter and host.ledger.count == len(self.oracle.history)
 
 
 FAULTS = (
@@ -324,12 +412,12 @@ FAULTS = (
 )
 
 
-def simulate(seeds):
+def simulate(seeds, sizes=SIZES):
     """Run the schedules and return how often each thing happened in them."""
     counts = collections.Counter()
     for seed in seeds:
         try:
-            World(seed, counts).run()
+            World(seed, counts, sizes).run()
         except ViolationError as violation:
             raise ViolationError(f"seed {seed} breaks: {violation}") from violation
         except Exception as error:
@@ -341,12 +429,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--schedules", type=int, default=1000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--sizes", type=int, nargs="+", default=SIZES, help="replicas to draw from")
     args = parser.parse_args()
     started, end = time.process_time(), args.first + args.schedules
     counts = collections.Counter()
     for first in range(args.first, end, 10_000):
         last = min(first + 10_000, end)
-        counts += simulate(range(first, last))
+        counts += simulate(range(first, last), args.sizes)
         print(f"seeds {first} to {last - 1} hold ({time.process_time() - started:.0f} s of CPU)")
         sys.stdout.flush()
     print(", ".join(f"{count} {name}" for name, count in sorted(counts.items())))

@@ -6,6 +6,7 @@ import json
 import logging
 import os
 import shutil
+import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -22,6 +23,7 @@ from shufflecast_paxos import (
     Replica,
     StoppedError,
 )
+from tests.conftest import require_lab
 
 
 def eventually(condition, seconds=30):
@@ -195,6 +197,7 @@ def test_without_a_quorum_the_outcome_is_unknown_and_it_is_applied_at_most_once(
             caller.read(timeout=0.1)
     assert cluster.journals[alone.index].entries == ["first"]
     cluster.start(2)  # has never run, and must not lead with its empty log
+    cluster.start(other)
     client.propose(b"last")
     entries = cluster.replicas[2].read()
     assert (entries[0], entries[-1], len(set(entries))) == ("first", "last", len(entries))
@@ -257,6 +260,19 @@ def test_a_folder_from_another_cluster_of_the_same_name_is_refused(cluster):
     assert cluster.start(2).read() == ["production"]
 
 
+def test_existing_founds_no_cluster_and_opens_one_that_is_there(cluster):
+    with pytest.raises(DataFolderError, match="existing=True forbids founding"):
+        cluster.start(0, size=1, existing=True)
+    cluster.start(0, existing=True)
+    with pytest.raises(OutcomeUnknownError, match="no replica has its data"):
+        cluster.start(1, 2).propose(b"refused", timeout=1)
+    cluster.stop(0)
+    cluster.start(0).propose(b"founded")
+    cluster.await_voters()
+    cluster.stop(0, 1, 2)
+    assert cluster.start(0, 1, existing=True).read() == ["founded"]
+
+
 def test_a_taken_folder_or_index_and_a_wrong_size_are_refused(cluster):
     cluster.start(0, 1).propose(b"before")
     spare = cluster.folder / "spare"
@@ -286,6 +302,7 @@ def test_a_taken_folder_or_index_and_a_wrong_size_are_refused(cluster):
         ({"snapshot": bytes}, "go together"),
         ({"snapshot_every": 10}, "needs snapshot="),
         ({"snapshot": bytes, "restore": len, "snapshot_every": 0}, "1 or more"),
+        ({"existing": "no"}, "existing must be True or False"),
         ({"label": "mine"}, "label= cannot be set"),
     ],
 )
@@ -322,6 +339,22 @@ def test_close_ends_waiting_calls_and_leaves_no_descriptor(cluster):
     before = len(os.listdir("/proc/self/fd"))
     use()
     eventually(lambda: len(os.listdir("/proc/self/fd")) <= before, 15)
+
+
+def test_a_snapshot_that_fills_the_disk_stops_the_replica_and_leaves_no_draft(cluster):
+    require_lab()
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=64k", "tmpfs", cluster.folder], check=True)
+    try:
+        replica = cluster.start(0, size=1, snapshot=lambda: bytes(100_000), snapshot_every=1)
+        replica.propose(b"kept")
+        with pytest.raises(StoppedError, match="No space left"):
+            replica.propose(b"late")
+        cluster.stop(0)
+        assert sorted(os.listdir(cluster.folder / "0")) == ["lock", "log"]
+        assert cluster.start(0, size=1).read()[0] == "kept"
+    finally:
+        cluster.stop(*cluster.replicas)
+        subprocess.run(["umount", cluster.folder], check=True)
 
 
 def test_a_stranger_in_the_group_is_ignored_with_one_warning(cluster, caplog):

@@ -13,13 +13,14 @@ from shufflecast_paxos.machine import Machine
 from shufflecast_paxos.node import Node
 from shufflecast_paxos.proposer import Candidate, Leader
 from tests.paxos.oracle import ViolationError
-from tests.paxos.simulator import World, simulate
+from tests.paxos.simulator import WITNESSES, World, simulate
 
 
 def test_agreement_durability_and_linearizability_hold_over_600_schedules():
     counts = simulate(range(600))
     for fault in ("duels", "partitions", "pauses", "power cuts in mid-sync", "wiped disks"):
         assert counts[fault] > 100
+    assert counts["late first starts"] > 100
     assert counts["snapshots sent"] > 100
     assert counts["commands applied"] > 5000
 
@@ -71,10 +72,25 @@ BUGS = {
     "a forgotten session is applied again": (Machine.apply, "since < session.forgotten", "False"),
     "a command overtakes its predecessor": (Machine.apply, "after not in answers", "False"),
     "a snapshot forgets the sessions": (Machine.restore, "in sessions", "in ()"),
+    "a majority that has never met an emptied replica admits it": (
+        Admission._may_found,
+        "self.cluster_exists or ",
+        "self.existing or ",
+    ),
+    "joining asks only a majority": (
+        Admission._may_join,
+        "not self.silent",
+        "len(self._answers) >= self._size // 2",
+    ),
+    "founding ignores the controller": (
+        Admission._may_found,
+        " or self.expected & self.silent",
+        "",
+    ),
     "a wiped replica votes at once": (
         Admission._has_recovered,
-        "if len(",
-        "return True\n    if len(",
+        "if self.silent:",
+        "return True\n    if self.silent:",
     ),
 }
 
@@ -94,9 +110,16 @@ def test_a_planted_bug_is_caught(bug, monkeypatch):
     assert any(breaks_safety(seed) for seed in range(2000))
 
 
-def breaks_safety(seed):
+def test_with_no_witness_an_emptied_founder_and_new_replicas_can_found_a_second_cluster():
+    """The one gap that the manual admits. The schedules that hold differ only in a witness."""
+    seed = next(seed for seed in range(2000) if breaks_safety(seed, witnesses=(None,)))
+    for witness in WITNESSES:
+        World(seed, witnesses=(witness,)).run()
+
+
+def breaks_safety(seed, **options):
     try:
-        World(seed).run()
+        World(seed, **options).run()
     except ViolationError as violation:
         return "liveness" not in str(violation)
     except KeyError:

@@ -77,6 +77,7 @@ def test_a_log_quoted_in_a_torn_record_is_not_taken_for_later_records(tmp_path, 
 def test_a_rewrite_that_was_cut_short_leaves_the_old_log(tmp_path, log):
     (tmp_path / "log.new").write_bytes(b"half a snaps")
     assert load(tmp_path) == RECORDS
+    assert not (tmp_path / "log.new").exists()
 
 
 @pytest.mark.parametrize(
