@@ -205,6 +205,28 @@ def test_a_full_table_refuses_the_join_and_nothing_else(lab, control):
     check_reach(lab, 15, EVERYONE)
 
 
+def test_a_vendors_own_error_refuses_the_join_and_keeps_the_switch(lab, control, monkeypatch):
+    from shufflecast.controller.openflow import messages
+
+    def spoilt(match, action):
+        """Open vSwitch has an error of its own for a conjunction of one clause."""
+        rule, parser = add_rule(match, action), messages.parser
+        actions = [parser.NXActionConjunction(clause=0, n_clauses=1, id_=1)]
+        rule.instructions = [
+            parser.OFPInstructionActions(messages.ofp.OFPIT_APPLY_ACTIONS, actions)
+        ]
+        return rule
+
+    add_rule = messages.add_rule
+    with monkeypatch.context() as patch:
+        patch.setattr(messages, "add_rule", spoilt)
+        with pytest.raises(ControllerError, match=r"ToR 0 refused .* of vendor 0x00002320"):
+            control.driver.update({"239.192.0.10": control.addresses({0})})
+    assert not control.status.problems
+    control.driver.update({"239.192.0.10": frozenset()})
+    check_reach(lab, 15, EVERYONE)
+
+
 def test_a_host_outside_the_fabric_is_no_multicast_source(control):
     control.driver.update({"239.192.0.10": frozenset({"10.77.0.200"})})
     assert control.status.unicast_hosts == {"10.77.0.200"}

@@ -175,6 +175,9 @@ class Session:
             self.close(error)
         except (OSError, asyncio.IncompleteReadError):
             self.close(SessionError("the connection closed"))
+        except Exception as error:
+            # Without its reader, the session would look alive until a request timed out.
+            self.close(SessionError(f"its message could not be handled: {error!r}"))
 
     def _handle(self, kind: int, message: Any) -> None:
         if message is None:
@@ -199,7 +202,10 @@ class Session:
     def _refused(self, error: Any) -> None:
         if (error.type, error.code) in _NOT_MASTER:
             raise SupersededError
-        reason = ofp.ofp_error_code_to_str(error.type, error.code)
+        if error.type == ofp.OFPET_EXPERIMENTER:
+            reason = f"error {error.exp_type} of vendor {error.experimenter:#010x}"
+        else:
+            reason = ofp.ofp_error_code_to_str(error.type, error.code)
         if error.xid in self._requests:
             raise SessionError(f"it refused a request with {reason}")
         self._refusals[error.xid] = reason
