@@ -29,7 +29,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from shufflecast.controller import Controller
 from shufflecast.controller.client import Client
-from shufflecast.controller.etcd import EtcdGateway
+from shufflecast.controller.etcd_gateway import EtcdGateway
 from shufflecast.controller.membership import Membership
 from shufflecast.controller.sessions import DirectSession
 from shufflecast.errors import ControllerError

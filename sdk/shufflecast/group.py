@@ -97,16 +97,17 @@ class Group:
         self._closed = self._forked = False
         self._closing = threading.RLock()
         try:
-            with contextlib.ExitStack() as opened:
+            # The lease's thread may want to close the group before it is whole.
+            with self._closing, contextlib.ExitStack() as opened:
                 self._connect(opened, name, size, label, settings, deadline)
                 self._resources = opened.pop_all()
+                _open.add(self)
         except ShufflecastError:
             raise
         except (OSError, NormError, zmq.ZMQError) as error:
             raise NetworkError(
                 f"cannot join group {name!r}: {error}; `shufflecast doctor` checks this host"
             ) from error
-        _open.add(self)
 
     def _connect(
         self,
@@ -139,7 +140,7 @@ class Group:
         opened.callback(self._engine.close)
         self._roster = Roster(0, {})
         self._follow(self._membership.roster)
-        self._membership.start(self._follow)
+        self._membership.start(self._follow, self.close)
 
     def _gather(self, size: int | None, deadline: Deadline) -> None:
         try:
@@ -269,7 +270,7 @@ class Group:
         if self._forked:
             raise GroupClosedError(f"group {self.name!r} belongs to the parent process: join again")
         if self._closed:
-            raise GroupClosedError(f"group {self.name!r} is closed")
+            raise GroupClosedError(self._membership.dismissal or f"group {self.name!r} is closed")
 
     def _send_call(
         self, data: Buffer, exclude: Iterable[int], timeout: float | None, progress: Progress | None

@@ -56,9 +56,11 @@ def run_python(script, *arguments):
 
 
 @contextmanager
-def controller_process(**options):
+def controller_process(env=None, **options):
     command = [sys.executable, "-c", _SERVE, json.dumps(options, default=str)]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=env
+    ) as process:
         try:
             process.url = process.stdout.readline().decode().strip()
             assert process.url
@@ -118,10 +120,10 @@ class ScriptedDriver(SwitchDriver):
         self.running = False
 
 
-def write_certificate(folder):
+def write_certificate(folder, subject="CN=controller"):
     """A self-signed certificate for 127.0.0.1. Returns its path and its key's."""
     key = ec.generate_private_key(ec.SECP256R1())
-    name = x509.Name.from_rfc4514_string("CN=controller")
+    name = x509.Name.from_rfc4514_string(subject)
     now = datetime.datetime.now(datetime.timezone.utc)
     day = datetime.timedelta(days=1)
     address = x509.IPAddress(ipaddress.ip_address("127.0.0.1"))

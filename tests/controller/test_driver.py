@@ -88,3 +88,15 @@ def test_a_relay_that_does_not_exist_is_refused(start, connect, driver):
         connect(start(driver=driver)).fail_relay(9)
     with pytest.raises(InvalidArgumentError, match="has no fabric"):
         connect(start()).restore_relay(0)
+
+
+def test_health_fails_while_the_switches_refuse_joins(start, connect, join):
+    driver = ScriptedDriver()
+    client = connect(start(driver=driver))
+    driver.broken = True
+    with pytest.raises(ControllerError, match="on fire"):
+        join(client)
+    assert "cannot program the switches" in client.health()["detail"]
+    driver.broken = False
+    join(client)
+    assert client.health()["status"] == "ok"

@@ -8,7 +8,8 @@ import pytest
 
 import shufflecast
 from shufflecast.controller import Controller
-from shufflecast.controller.etcd import EtcdGateway, EtcdStore
+from shufflecast.controller.etcd import EtcdStore
+from shufflecast.controller.etcd_gateway import EtcdGateway
 from shufflecast.errors import ControllerError
 from shufflecast_bench.controller import local_etcd
 from tests.conftest import require

@@ -155,6 +155,8 @@ def test_fuzzed_requests_get_only_the_answers_that_the_description_promises():
 
 def matching(schema, description):
     """Values of a schema. Objects are built field by field, which is much quicker."""
+    if "items" in schema:
+        return st.lists(matching(schema["items"], description), max_size=2)
     if "$ref" not in schema:
         return from_schema(schema)
     model = description["components"]["schemas"][schema["$ref"].rpartition("/")[2]]

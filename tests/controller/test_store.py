@@ -2,16 +2,20 @@
 
 import sqlite3
 import stat
+import subprocess
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import pytest
 
 from shufflecast.controller import Controller
 from shufflecast.controller.store import SqliteStore
+from shufflecast.doctor.host import check_controller
 from shufflecast.errors import ControllerError
-from tests.controller.rig import eventually, join_body
+from shufflecast.settings import Settings
+from tests.conftest import require_lab
+from tests.controller.rig import eventually, http, join_body
 
 VERSION_1 = Path(__file__).with_name("state-v1.sql")
 
@@ -124,3 +128,25 @@ def test_a_full_disk_refuses_joins_and_loses_nothing(
     controller.close()
     (group,) = connect(start(state=state)).groups()
     assert [member["id"] for member in group["members"]] == [1, last]
+
+
+def test_health_fails_for_as_long_as_the_disk_is_full(spawn, connect, join, cleanup, tmp_path):
+    require_lab()
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=128k", "tmpfs", tmp_path], check=True)
+    cleanup.callback(subprocess.run, ["umount", "--lazy", tmp_path], check=True)
+    controller = spawn(state=tmp_path / "state.db", lease=0.5)
+    client = connect(controller)
+    join(client)
+    with suppress(OSError):
+        (tmp_path / "filler").write_bytes(bytes(2**18))
+    with pytest.raises(ControllerError, match="disk is full"):
+        join(client)
+    time.sleep(0.7)
+    answer = http("GET", f"{controller.url}/health")
+    assert (answer.status_code, answer.json()["status"]) == (507, "failing")
+    assert "state.db" not in answer.text
+    finding = check_controller(controller.url, Settings.resolve())
+    assert "cannot store its state" in finding.detail
+    (tmp_path / "filler").unlink()
+    eventually(lambda: client.health()["status"] == "ok")
+    join(client)

@@ -23,7 +23,10 @@ _TEXT_KEYWORDS = {
     "etcd_ca_file": ("FILE", "the certificate authority of etcd"),
     "etcd_cert": ("FILE", "the client certificate for etcd"),
     "etcd_key": ("FILE", "that certificate's private key"),
+    "etcd_user": ("NAME", "the user for etcd, whose password is in SHUFFLECAST_ETCD_PASSWORD"),
 }
+# After a reboot, a member may spend a second on a connection that it began while the host was down.
+_GRACE = 1.25
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,6 +46,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="how long a silent member keeps its place (default 10)",
     )
+    parser.add_argument(
+        "--grace",
+        type=float,
+        default=_GRACE,
+        metavar="SECONDS",
+        help="how long after a start without state new groups wait, so that members can bring "
+        "back the old ones (default %(default)s)",
+    )
     for name, (metavar, summary) in _TEXT_KEYWORDS.items():
         parser.add_argument(flags.flag(name), metavar=metavar, help=summary)
 
@@ -51,9 +62,11 @@ def run(args: argparse.Namespace) -> int:
     """Serve until a stop signal, and then exit with 0."""
     keywords = {
         name: value
-        for name in ("lease", *_TEXT_KEYWORDS)
+        for name in ("lease", "grace", *_TEXT_KEYWORDS)
         if (value := getattr(args, name)) is not None
     }
+    if args.etcd_user:
+        keywords["etcd_password"] = os.environ.get("SHUFFLECAST_ETCD_PASSWORD")
     token = args.token or os.environ.get("SHUFFLECAST_TOKEN") or None
     _allow_many_connections()
     with (

@@ -14,7 +14,7 @@ from starlette.types import Scope
 
 from shufflecast.controller import schema
 from shufflecast.controller.office import Office
-from shufflecast.controller.protocol import GROUP_PORT, PROTOCOL_VERSION, RefusedError
+from shufflecast.controller.protocol import GROUP_PORT, PROTOCOL_VERSION, RefusedError, StoreError
 from shufflecast.controller.term import Admission, RosterUpdate
 
 Tor = Annotated[int, Path(ge=0, le=2**31)]
@@ -26,6 +26,7 @@ _REFUSALS: dict[int | str, dict[str, Any]] = {
         401: "The token is missing or wrong.",
         403: "The request came from a web page.",
         404: "No group of that name gave out that ticket.",
+        409: "The member's group has given way to one from before a restart.",
         410: "The member's lease ran out. It may rejoin.",
         413: "The body is too large.",
         422: "The request does not match this description.",
@@ -93,6 +94,14 @@ async def rejoin(body: schema.RejoinRequest, request: Request) -> Response:
     """Come back with the same id after the lease ran out."""
     term = _office(request).term
     admission = await term.reinstate(body.identity(), body.contact.to_contact(), body.size)
+    return _admission_response(admission, term.registry.lease)
+
+
+@router.post("/v1/restore", response_model=schema.JoinAnswer)
+async def restore(body: schema.RestoreRequest, request: Request) -> Response:
+    """Bring a group back, after a poll was answered with 404."""
+    term = _office(request).term
+    admission = await term.restore(body.identity(), body.recollection(), body.size)
     return _admission_response(admission, term.registry.lease)
 
 
@@ -167,16 +176,22 @@ async def restore_relay(tor: Tor, request: Request) -> schema.FabricAnswer:
     return await fabric(request)
 
 
-@router.get("/health")
-async def health(request: Request) -> schema.Health:
-    """Say that the controller runs, and in which role. Needs no token."""
+@router.get("/health", response_model_exclude_none=True)
+async def health(request: Request, response: Response) -> schema.Health:
+    """Say whether the controller can do its work, and in which role. Needs no token."""
     office = _office(request)
-    return schema.Health(
+    answer = schema.Health(
         status="ok",
         role="primary" if office.primary else "backup",
         driver=office.driver_name,
         protocol=PROTOCOL_VERSION,
     )
+    if fault := office.fault:
+        # Anyone may ask, so the cause, which names files and hosts, stays in the log.
+        part = "store its state" if isinstance(fault, StoreError) else "program the switches"
+        answer.status, answer.detail = "failing", f"it cannot {part}: its log says why"
+        response.status_code = fault.status
+    return answer
 
 
 @router.get("/metrics", response_class=Response)

@@ -33,11 +33,14 @@ RETRY_PAUSE = 0.1
 
 
 class RequestRefusedError(ControllerError):
-    """The controller answered with this HTTP `status`."""
+    """The controller answered with this HTTP `status`, and this body."""
 
-    def __init__(self, message: str, status: int = 0) -> None:
+    def __init__(
+        self, message: str, status: int = 0, body: Mapping[str, Any] | None = None
+    ) -> None:
         super().__init__(message)
         self.status = status
+        self.body = body or {}
 
 
 @dataclass(frozen=True)
@@ -95,7 +98,12 @@ class Client:
 
     def health(self) -> dict[str, Any]:
         """The status, role, driver and protocol version of the first controller that answers."""
-        return dict(self.call("GET", "/health"))
+        try:
+            return dict(self.call("GET", "/health"))
+        except RequestRefusedError as error:
+            if "role" not in error.body:
+                raise
+            return dict(error.body)
 
     def fabric(self) -> dict[str, Any]:
         """The driver's name, failed relays, hosts that must send by unicast, and problems."""
@@ -198,4 +206,4 @@ class Client:
         message = f"the controller at {url} refused: {detail}"
         if status in (400, 413, 422):
             raise InvalidArgumentError(message)
-        raise RequestRefusedError(message, status)
+        raise RequestRefusedError(message, status, answer)

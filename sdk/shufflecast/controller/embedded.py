@@ -7,6 +7,7 @@ import os
 import socket
 import ssl
 import threading
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, suppress
@@ -18,6 +19,10 @@ from shufflecast.errors import ControllerError, InvalidArgumentError
 
 MIN_LEASE = 0.3
 MAX_LEASE = 3600.0
+# Two of a member's pauses between knocks, and less than it takes to load the web server.
+GRACE = 0.3
+# A join gives up after 10 s.
+MAX_GRACE = 8.0
 STOP_SECONDS = 10.0
 
 
@@ -29,6 +34,9 @@ class Controller:
         token: The secret that clients must present.
         state: An SQLite file that lets groups outlive a restart.
         lease: Seconds after which a silent member is taken out of its group.
+        grace: Seconds from the start in which no group is founded, so that the members of an
+            earlier controller can bring theirs back first. It has no effect on port 0, where
+            nobody can come back, or if there is stored state.
         fabric: A fabric file, whose OpenFlow switches the controller then programs.
         driver: A switch driver of your own, in place of `fabric`.
         tls_cert: A PEM certificate chain. With it the controller serves HTTPS only.
@@ -39,6 +47,8 @@ class Controller:
         etcd_ca_file: The authority that signed etcd's certificate.
         etcd_cert: A client certificate for etcd.
         etcd_key: That certificate's private key.
+        etcd_user: The user name, if etcd has authentication on.
+        etcd_password: That user's password.
 
     Attributes:
         url: Where clients find it. For a wildcard address, this names loopback.
@@ -52,6 +62,7 @@ class Controller:
         token: str | None = None,
         state: str | os.PathLike[str] | None = None,
         lease: float = 10.0,
+        grace: float = GRACE,
         fabric: str | os.PathLike[str] | None = None,
         driver: SwitchDriver | None = None,
         tls_cert: str | os.PathLike[str] | None = None,
@@ -61,14 +72,14 @@ class Controller:
         etcd_ca_file: str | os.PathLike[str] | None = None,
         etcd_cert: str | os.PathLike[str] | None = None,
         etcd_key: str | os.PathLike[str] | None = None,
+        etcd_user: str | None = None,
+        etcd_password: str | None = None,
     ) -> None:
         token = token or None
         if token is not None:
             check_token(token)
-        if not isinstance(lease, int | float) or not MIN_LEASE <= lease <= MAX_LEASE:
-            raise InvalidArgumentError(
-                f"lease must be {MIN_LEASE:g} to {MAX_LEASE:g} seconds, not {lease!r}"
-            )
+        _check_seconds("lease", lease, MIN_LEASE, MAX_LEASE)
+        _check_seconds("grace", grace, 0, MAX_GRACE)
         if state is not None and etcd:
             raise InvalidArgumentError("give the controller a state file or etcd, not both")
         tls = _tls_context(tls_cert, tls_key)
@@ -76,16 +87,20 @@ class Controller:
 
         with ExitStack() as on_failure:
             self._listener = on_failure.enter_context(_listen(listen, token))
+            grace_ends = time.monotonic() + grace if _split(listen)[1] else None
             self.port: int = self._listener.getsockname()[1]
             self.url = f"{'https' if tls else 'http'}://{_url_host(listen)}:{self.port}"
             if etcd:
-                from shufflecast.controller.etcd import EtcdGateway, EtcdStore
+                from shufflecast.controller.etcd import EtcdStore
+                from shufflecast.controller.etcd_gateway import EtcdGateway
 
-                gateway = EtcdGateway(etcd, etcd_ca_file, etcd_cert, etcd_key)
+                gateway = EtcdGateway(
+                    etcd, etcd_ca_file, etcd_cert, etcd_key, etcd_user, etcd_password
+                )
                 store: Store = EtcdStore(gateway, etcd_prefix, self.url)
             else:
                 store = Store() if state is None else SqliteStore(state)
-            self._start(tls, token, lease, store, switches)
+            self._start(tls, token, lease, grace_ends, store, switches)
             on_failure.pop_all()
 
     def _start(
@@ -93,6 +108,7 @@ class Controller:
         tls: ssl.SSLContext | None,
         token: str | None,
         lease: float,
+        grace_ends: float | None,
         store: Store,
         driver: SwitchDriver,
     ) -> None:
@@ -106,7 +122,16 @@ class Controller:
         def run() -> None:
             try:
                 asyncio.run(
-                    serve(self._listener, tls, token, lease, store, driver, ready.set_result)
+                    serve(
+                        self._listener,
+                        tls,
+                        token,
+                        lease,
+                        grace_ends,
+                        store,
+                        driver,
+                        ready.set_result,
+                    )
                 )
             except BaseException as error:
                 if ready.done():
@@ -140,6 +165,11 @@ class Controller:
 
     def __repr__(self) -> str:
         return f"<shufflecast.Controller at {self.url}>"
+
+
+def _check_seconds(name: str, value: object, least: float, most: float) -> None:
+    if not isinstance(value, int | float) or not least <= value <= most:
+        raise InvalidArgumentError(f"{name} must be {least:g} to {most:g} seconds, not {value!r}")
 
 
 def _split(listen: str) -> tuple[str, int]:

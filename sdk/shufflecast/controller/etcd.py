@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import base64
 import logging
-import os
 import threading
 import time
 from collections.abc import Mapping, Sequence
@@ -18,9 +17,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from shufflecast.controller.sessions import DirectSession, check_ca_file, parse_urls, root_cause
+from shufflecast.controller.etcd_gateway import REQUEST_SECONDS, EtcdGateway
 from shufflecast.controller.store import Records, Store
-from shufflecast.errors import ControllerError, InvalidArgumentError
+from shufflecast.errors import ControllerError
 
 logger = logging.getLogger("shufflecast.controller")
 
@@ -28,60 +27,8 @@ logger = logging.getLogger("shufflecast.controller")
 LEASE_SECONDS = 2
 RENEWAL_PAUSE = 0.25
 RENEWAL_SECONDS = 0.7
-REQUEST_SECONDS = 2.0
 # etcd's default for --max-txn-ops.
 TRANSACTION_SIZE = 128
-
-
-class EtcdGateway:
-    """Calls etcd's v3 JSON gateway, at whichever of its URLs answers."""
-
-    def __init__(
-        self,
-        urls: str | Sequence[str],
-        ca_file: str | os.PathLike[str] | None = None,
-        cert: str | os.PathLike[str] | None = None,
-        key: str | os.PathLike[str] | None = None,
-    ) -> None:
-        self.urls = parse_urls(urls, "etcd")
-        check_ca_file(ca_file)
-        if key and not cert:
-            raise InvalidArgumentError("a key for etcd needs its certificate too")
-        self._preferred = 0
-        self._session = DirectSession(ca_file)
-        if cert:
-            self._session.cert = (os.fspath(cert), os.fspath(key or cert))
-
-    def call(
-        self,
-        path: str,
-        body: Mapping[str, object],
-        seconds: float = REQUEST_SECONDS,
-        *,
-        repeatable: bool = True,
-    ) -> Any:
-        """Try each URL for `seconds` at most, or just one unless `repeatable`.
-
-        Raises ControllerError.
-        """
-        causes = []
-        first = self._preferred
-        for step in range(len(self.urls) if repeatable else 1):
-            index = (first + step) % len(self.urls)
-            url = self.urls[index]
-            try:
-                answer = self._session.send_json("POST", f"{url}/v3/{path}", body, seconds).json()
-                if "header" in answer or "result" in answer:
-                    self._preferred = index
-                    return answer
-                causes.append(f"{url}: {answer.get('error', 'it is not etcd')}")
-            except (OSError, ValueError, TypeError, AttributeError) as error:
-                causes.append(f"{url}: {root_cause(error)}")
-        raise ControllerError(f"cannot use etcd at {'; '.join(causes)}")
-
-    def close(self) -> None:
-        """Close the connections."""
-        self._session.close()
 
 
 @dataclass

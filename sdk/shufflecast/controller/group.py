@@ -3,8 +3,9 @@
 Each change of the roster makes a new version, and a short history of which member each version
 touched lets a poll be answered with a difference.
 
-A member proves who it is with a ticket, which is a MAC of its id under a secret that only the
-controller has. So nothing needs to be kept of a member that expired for it to come back.
+A member proves who it is with a ticket, which is a MAC of its id under a secret derived from the
+group's key. So nothing needs to be kept of a member that expired for it to come back, and tickets
+stay good in a group that its members have restored.
 """
 
 from __future__ import annotations
@@ -26,7 +27,8 @@ class Seat:
     """A member and its lease.
 
     `nonce` names the join request, so that a repeat of it finds the same seat. `wanted` is the
-    size that the member waits for, and `peak` the largest that it has been part of.
+    size that the member waits for, and `peak` the largest that it has been part of. A `presumed`
+    member was on a restored roster, and has yet to speak for itself.
     """
 
     member: Member
@@ -36,6 +38,7 @@ class Seat:
     peak: int = 0
     joined_version: int = 0
     acknowledged: int = 0
+    presumed: bool = False
     # Encoded once, because a large group sends it to a thousand others.
     member_json: str = field(init=False, repr=False)
 
@@ -52,9 +55,17 @@ class Changes:
     departed: list[int]
 
 
+def ticket_secret(key: bytes) -> bytes:
+    """What signs the tickets of the group that has this key."""
+    return hmac.digest(key, b"shufflecast 1 tickets", "sha256")
+
+
 @dataclass
 class Group:
-    """One incarnation of a group: the name used again later gets a new address and new secrets."""
+    """One incarnation of a group: the name used again later gets a new address and new secrets.
+
+    Every id is given out with a new version, so no id is above the version.
+    """
 
     name: str
     address: str
@@ -65,6 +76,15 @@ class Group:
     expired: deque[int] = field(default_factory=lambda: deque(maxlen=MAX_EXPIRED))
     linger_until: float = float("-inf")
     seats: dict[int, Seat] = field(default_factory=dict)
+    # The newest roster that a member has brought back, and where this controller's versions begin.
+    restored_version: int = 0
+    first_version: int = 0
+    # The group that gave way to this one.
+    displaced: Group | None = None
+    # Release 0.1.0 drew the ticket secret at random, so it is lost with that controller. Ids up to
+    # this one may have such a ticket, and are held to the first that they show.
+    last_foreign_id: int = 0
+    foreign_tickets: dict[int, str] = field(default_factory=dict, repr=False)
     _history: deque[int] = field(default_factory=lambda: deque(maxlen=HISTORY_LENGTH))
     _acknowledged: Counter[int] = field(default_factory=Counter)
 
@@ -72,14 +92,29 @@ class Group:
         """The proof of identity for this id."""
         return hmac.digest(self.ticket_secret, b"%d" % member_id, "sha256").hex()
 
-    def restore(self, seat: Seat) -> None:
+    def issued(self, member_id: int, ticket: str) -> bool:
+        """Whether this is the ticket that the group gives that id."""
+        return hmac.compare_digest(self.ticket(member_id), ticket)
+
+    def adopts(self, member_id: int, ticket: str) -> bool:
+        """Whether to honour a ticket whose secret is lost."""
+        return member_id <= self.last_foreign_id and hmac.compare_digest(
+            self.foreign_tickets.setdefault(member_id, ticket), ticket
+        )
+
+    def skip_to(self, number: int) -> None:
+        """Go on counting ids and versions from here."""
+        self.last_id = self.version = self.first_version = max(number, self.version)
+        self._history.clear()
+
+    def load(self, seat: Seat) -> None:
         """Put back a seat that the present version already counts."""
         self.seats[seat.member.id] = seat
         self._acknowledged[seat.acknowledged] += 1
 
     def add(self, seat: Seat) -> None:
         """Seat a member, new or returning."""
-        self.restore(seat)
+        self.load(seat)
         self._record(seat.member.id)
         seat.joined_version = self.version
         if seat.member.id in self.expired:

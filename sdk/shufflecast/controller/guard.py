@@ -10,6 +10,8 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 MAX_BODY_BYTES = 8192
+# Room for the largest group with the longest labels.
+MAX_ROSTER_BYTES = 2**24
 MAX_OPEN_REQUESTS = 16384
 
 
@@ -37,21 +39,22 @@ class Guard:
 
         self._open_requests += 1
         try:
-            refusal = self._check_head(scope)
+            limit = MAX_ROSTER_BYTES if scope["path"] == "/v1/restore" else MAX_BODY_BYTES
+            refusal = self._check_head(scope, limit)
             if refusal is None:
-                body = await _read_body(receive)
+                body = await _read_body(receive, limit)
                 if body is None:
                     return
-                if len(body) <= MAX_BODY_BYTES:
+                if len(body) <= limit:
                     app = await self._shortcut(scope, body) or self._app
                     await app(scope, _replay(body, receive), count_and_send)
                     return
-                refusal = _too_large()
+                refusal = _too_large(limit)
             await refusal(scope, receive, count_and_send)
         finally:
             self._open_requests -= 1
 
-    def _check_head(self, scope: Scope) -> JSONResponse | None:
+    def _check_head(self, scope: Scope, limit: int) -> JSONResponse | None:
         headers = dict(scope["headers"])
         if self._open_requests > MAX_OPEN_REQUESTS:
             return _refusal(429, f"the controller has its limit of {MAX_OPEN_REQUESTS} requests")
@@ -65,8 +68,8 @@ class Guard:
                 refusal.headers["WWW-Authenticate"] = "Bearer"
                 return refusal
         length = headers.get(b"content-length", b"")
-        if length.isdigit() and int(length) > MAX_BODY_BYTES:
-            return _too_large()
+        if length.isdigit() and int(length) > limit:
+            return _too_large(limit)
         return None
 
 
@@ -74,11 +77,11 @@ def _refusal(status: int, detail: str) -> JSONResponse:
     return JSONResponse({"detail": detail}, status)
 
 
-def _too_large() -> JSONResponse:
-    return _refusal(413, f"a request's body may have at most {MAX_BODY_BYTES} bytes")
+def _too_large(limit: int) -> JSONResponse:
+    return _refusal(413, f"a request's body may have at most {limit} bytes")
 
 
-async def _read_body(receive: Receive) -> bytes | None:
+async def _read_body(receive: Receive, limit: int) -> bytes | None:
     """The body, read no further than just past the limit. None if the client has gone."""
     body = bytearray()
     while True:
@@ -86,7 +89,7 @@ async def _read_body(receive: Receive) -> bytes | None:
         if message["type"] != "http.request":
             return None
         body += message.get("body", b"")
-        if len(body) > MAX_BODY_BYTES or not message.get("more_body"):
+        if len(body) > limit or not message.get("more_body"):
             return bytes(body)
 
 

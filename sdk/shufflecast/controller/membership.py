@@ -20,12 +20,14 @@ from shufflecast.controller.protocol import (
     MAX_GROUP_SIZE,
     MAX_LABEL_LENGTH,
     MAX_WAIT_SECONDS,
+    DisplacedError,
     LeaseExpiredError,
     UnknownMemberError,
     check_group_name,
 )
 from shufflecast.errors import (
     ControllerError,
+    ControllerUnreachableError,
     DeadlineError,
     GroupClosedError,
     InvalidArgumentError,
@@ -42,6 +44,10 @@ POLL_LEASES = 0.45
 POLL_PATIENCE = 3.0
 # A restart, or a job that closes its controller just before its last members, needs no warning.
 QUIET_OUTAGE_LEASES = 0.2
+# The longest pause between two tries, while the controller refuses and while it is away. The second
+# is short, so that a controller that restarts hears of its old groups before it founds new ones.
+REFUSED_PAUSE = 0.75
+ABSENT_PAUSE = 0.15
 # Its own generator: jitter must not draw from a job's seeded one.
 _jitter = random.SystemRandom()
 _MEMBER_FIELDS = [field.name for field in fields(Member)]
@@ -71,6 +77,9 @@ class Membership:
         self._peak = 0
         self._trouble: str | None = None
         self._failing_since: float | None = None
+        self._restore_at = 0.0
+        self.dismissal: str | None = None
+        """Why the controller has put this member out for good, if it has."""
         self._turn_lock = threading.Lock()
         self._turn_number = 0
         self._client = client.clone()
@@ -90,7 +99,12 @@ class Membership:
             member_id, key = answer["member_id"], bytes.fromhex(answer["key"])
             self.place = Place(name, member_id, answer["address"], answer["port"], key)
             self.roster = _updated(Roster(0, {}), answer["roster"])
-            self._identity = {"group": name, "member_id": member_id, "ticket": answer["ticket"]}
+            self._identity = {
+                "group": name,
+                "member_id": member_id,
+                "ticket": answer["ticket"],
+                "address": self.place.address,
+            }
             self._first_peak: int = answer["roster"]["peak"]
             self._lease: float = answer["lease"]
             self._takes_turns: bool = answer["takes_turns"]
@@ -98,13 +112,19 @@ class Membership:
             urls = ", ".join(self._client.urls)
             raise ControllerError(f"{urls} did not answer as a Shufflecast controller") from None
 
-    def start(self, on_roster: Callable[[Roster], None]) -> None:
+    def start(
+        self, on_roster: Callable[[Roster], None], on_dismissal: Callable[[], None] | None = None
+    ) -> None:
         """Keep the lease from a thread, which calls `on_roster` with this and each later roster.
 
         The other members are told that this one knows of them only after `on_roster` returns.
+        `on_dismissal` is called if the place is lost for good, and must `leave`.
         """
         self._thread = threading.Thread(
-            target=self._follow, args=(on_roster,), name="shufflecast-lease", daemon=True
+            target=self._follow,
+            args=(on_roster, on_dismissal or self.leave),
+            name="shufflecast-lease",
+            daemon=True,
         )
         self._thread.start()
 
@@ -184,7 +204,7 @@ class Membership:
 
     def _check_present(self) -> None:
         if self._left.is_set() or os.getpid() != self._pid:
-            raise GroupClosedError(f"group {self.place.group!r} is closed")
+            raise GroupClosedError(self.dismissal or f"group {self.place.group!r} is closed")
 
     def _post(self, path: str, patience: float, wait: float = 0.0, **more: object) -> Any:
         body = {**self._identity, "wait": wait, **more}
@@ -208,7 +228,9 @@ class Membership:
             return len(self._post("/v1/poll", 0.25, version=0)["members"])
         return len(self.roster.members)
 
-    def _follow(self, on_roster: Callable[[Roster], None]) -> None:
+    def _follow(
+        self, on_roster: Callable[[Roster], None], on_dismissal: Callable[[], None]
+    ) -> None:
         self._publish(on_roster, self.roster, self._first_peak)
         while not self._left.is_set():
             try:
@@ -216,8 +238,16 @@ class Membership:
                 roster = _updated(self.roster, update)
                 peak = update["peak"]
             except (ShufflecastError, KeyError, TypeError) as error:
+                if getattr(error, "status", None) == DisplacedError.status:
+                    self.dismissal = str(error)
+                    logger.error("group %r is closed: %s", self.place.group, error)
+                    on_dismissal()
+                    return
                 self._note_trouble(error)
-                self._left.wait(min(self._lease / 10, 1.0) * _jitter.uniform(0.25, 0.75))
+                pause = REFUSED_PAUSE
+                if isinstance(error, ControllerUnreachableError):
+                    pause, self._restore_at = ABSENT_PAUSE, 0.0
+                self._left.wait(min(self._lease * 0.075, pause) * _jitter.uniform(1 / 3, 1))
                 continue
             self._failing_since = None
             if self._trouble:
@@ -234,16 +264,41 @@ class Membership:
         try:
             return self._post("/v1/poll", POLL_PATIENCE, wait, version=self.roster.version)
         except RequestRefusedError as error:
-            if error.status != LeaseExpiredError.status:
-                raise
+            if error.status == LeaseExpiredError.status:
+                return self._rejoin()
+            if error.status == UnknownMemberError.status and time.monotonic() >= self._restore_at:
+                return self._restore()
+            raise
+
+    def _come_back(self, path: str, **more: Any) -> Any:
         size = self._wanted if self._peak < self._wanted else 0
-        answer = self._post("/v1/rejoin", POLL_PATIENCE, contact=self._contact, size=size)
+        answer = self._post(path, POLL_PATIENCE, contact=self._contact, size=size, **more)
+        self._lease, self._takes_turns = answer["lease"], answer["takes_turns"]
+        return answer["roster"]
+
+    def _rejoin(self) -> Any:
+        update = self._come_back("/v1/rejoin")
         logger.warning(
             "member %d was out of group %r because its lease ran out, and is back",
             self.place.member_id,
             self.place.group,
         )
-        return answer["roster"]
+        return update
+
+    def _restore(self) -> Any:
+        """Tell a controller that has lost the group all that this member knows of it."""
+        members = [asdict(member) for member in self.roster.members.values()]
+        try:
+            return self._come_back(
+                "/v1/restore",
+                key=self.place.key.hex(),
+                version=self.roster.version,
+                members=members,
+            )
+        except (RequestRefusedError, InvalidArgumentError) as error:
+            # A roster is costly to send, and a refusal is likely to last.
+            self._restore_at = time.monotonic() + self._lease / 2
+            raise RequestRefusedError(str(error), UnknownMemberError.status) from error
 
     def _publish(self, on_roster: Callable[[Roster], None], roster: Roster, peak: int) -> None:
         if self._left.is_set():
@@ -260,16 +315,16 @@ class Membership:
 
     def _note_trouble(self, error: Exception) -> None:
         """Warn once for an outage, and once more if it turns out that the group was lost."""
-        lost = "the controller has lost the group"
+        lost = "the controller has lost the group, and does not take it back"
         is_lost = getattr(error, "status", None) == UnknownMemberError.status
         if self._failing_since is None:
             self._failing_since = time.monotonic()
         brief = time.monotonic() - self._failing_since < self._lease * QUIET_OUTAGE_LEASES
-        if self._left.is_set() or self._trouble == lost:
+        if self._left.is_set() or (self._trouble or "").startswith(lost):
             return
         if not is_lost and (brief or self._trouble):
             return
-        self._trouble = lost if is_lost else str(error)
+        self._trouble = f"{lost} ({error})" if is_lost else str(error)
         logger.warning(
             "group %r goes on with the members it has: %s", self.place.group, self._trouble
         )

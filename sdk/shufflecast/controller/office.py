@@ -8,7 +8,7 @@ import time
 
 from shufflecast.controller.driver import SwitchDriver
 from shufflecast.controller.metrics import Metrics
-from shufflecast.controller.protocol import StandbyError
+from shufflecast.controller.protocol import RefusedError, StandbyError, StoreError
 from shufflecast.controller.scheduling import Worker
 from shufflecast.controller.store import Store
 from shufflecast.controller.term import Equipment, Term
@@ -22,11 +22,14 @@ RETRY_AFTER_FAILURE = 1.0
 class Office:
     """Takes the store whenever it is free, and keeps the clock of the term that follows."""
 
-    def __init__(self, lease: float, store: Store, driver: SwitchDriver) -> None:
+    def __init__(
+        self, lease: float, grace_ends: float | None, store: Store, driver: SwitchDriver
+    ) -> None:
         self.driver_name = driver.name
         self.metrics = Metrics()
         self._equipment = Equipment(
             lease,
+            grace_ends,
             store,
             Worker("shufflecast-store"),
             driver,
@@ -34,6 +37,7 @@ class Office:
             self.metrics,
         )
         self._term: Term | None = None
+        self._cannot_bid = False
         self._tasks: list[asyncio.Task[None]] = []
 
     @property
@@ -47,6 +51,13 @@ class Office:
         if self._term is None or not self.primary:
             raise StandbyError("it is not the primary")
         return self._term
+
+    @property
+    def fault(self) -> RefusedError | None:
+        """What keeps this controller from taking joins, other than being a backup."""
+        if self._term:
+            return self._term.fault
+        return StoreError() if self._cannot_bid else None
 
     async def open(self) -> None:
         """Make a first bid for the store, whose errors are raised, and go on in the background."""
@@ -99,9 +110,8 @@ class Office:
             await asyncio.shield(term.end())
 
     async def _keep_bidding(self) -> None:
-        failing = False
         while True:
-            await asyncio.sleep(RETRY_AFTER_FAILURE if failing else TICK)
+            await asyncio.sleep(RETRY_AFTER_FAILURE if self._cannot_bid else TICK)
             try:
                 if self._term and not self.primary:
                     logger.warning("this controller is no longer the primary")
@@ -110,11 +120,11 @@ class Office:
                     await self._bid()
                     if self._term:
                         logger.warning("this controller is now the primary")
-                failing = False
+                self._cannot_bid = False
             except Exception as error:
-                if not failing:
+                if not self._cannot_bid:
                     logger.error("this controller cannot become the primary: %s", error)
-                failing = True
+                self._cannot_bid = True
 
     async def _keep_expiring(self) -> None:
         now = time.monotonic()

@@ -27,6 +27,12 @@ class UnknownMemberError(RefusedError):
     status = 404
 
 
+class DisplacedError(RefusedError):
+    """The member's group has had to give its name back to one from before a restart."""
+
+    status = 409
+
+
 class LeaseExpiredError(RefusedError):
     """The ticket is good, but its member is not in the group now. It may join again with it."""
 

@@ -89,6 +89,7 @@ def _value(registry: Registry, key: str) -> str | None:
             "version": group.version,
             "last_id": group.last_id,
             "expired": list(group.expired),
+            "last_foreign_id": group.last_foreign_id,
         }
     )
 
@@ -107,6 +108,7 @@ def _load_record(registry: Registry, key: str, text: str, now: float) -> None:
             bytes.fromhex(value["ticket_secret"]),
             version=int(value["version"]),
             last_id=int(value["last_id"]),
+            last_foreign_id=int(value.get("last_foreign_id", 0)),
             linger_until=now + registry.linger,
         )
         group.expired.extend(value["expired"])
@@ -114,4 +116,4 @@ def _load_record(registry: Registry, key: str, text: str, now: float) -> None:
     elif kind == "member":
         name, _ = path
         seat = Seat(Member(**value["member"]), value["nonce"], now + registry.lease)
-        registry.groups[name].restore(seat)
+        registry.groups[name].load(seat)

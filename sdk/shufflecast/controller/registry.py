@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import hmac
 import secrets
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from ipaddress import IPv4Network
 
 from shufflecast.controller.driver import FabricStatus
-from shufflecast.controller.group import Group, Seat
+from shufflecast.controller.group import Group, Seat, ticket_secret
 from shufflecast.controller.protocol import (
     MAX_GROUP_SIZE,
+    DisplacedError,
     FullError,
     LeaseExpiredError,
     UnknownMemberError,
@@ -19,6 +21,9 @@ from shufflecast.roster import Contact, Member
 
 GROUP_ADDRESSES = IPv4Network("239.192.0.0/14")
 LINGER_LEASES = 60
+# A restored group skips one to two times this many ids and versions, which is more than the member
+# that brings it can have missed. At random, so that two restorations of one roster differ.
+RESTORE_GAP = 2**16
 
 
 @dataclass(frozen=True)
@@ -32,11 +37,24 @@ class Limits:
 
 @dataclass(frozen=True)
 class Identity:
-    """Who a request says that it comes from, and its proof."""
+    """Who a request says that it comes from, and its proof.
+
+    Only members that can restore their group give its `address`.
+    """
 
     group: str
     member_id: int
     ticket: str = field(repr=False)
+    address: str = ""
+
+
+@dataclass(frozen=True)
+class Recollection:
+    """What a member knows of its group. `members` includes itself."""
+
+    key: bytes = field(repr=False)
+    version: int
+    members: Mapping[int, Contact]
 
 
 class Registry:
@@ -74,8 +92,8 @@ class Registry:
                 if seat.nonce == nonce:
                     seat.deadline = now + self.lease
                     return group, seat
-        self._check_room(group)
-        group = group or self._create(name)
+        self._check_room(name)
+        group = group or self._create(name, self._free_address(), secrets.token_bytes(32))
         group.last_id += 1
         return group, self._seat(group, group.last_id, contact, nonce, wanted, now)
 
@@ -86,8 +104,36 @@ class Registry:
         group = self._verify(who)
         if who.member_id in group.seats:
             return self.renew(who, now)
-        self._check_room(group)
+        self._check_room(group.name)
         return group, self._seat(group, who.member_id, contact, "", wanted, now)
+
+    def restore(
+        self, who: Identity, known: Recollection, now: float, wanted: int = 0, *, displace: bool
+    ) -> tuple[Group, Seat]:
+        """Take back a group that this controller does not know, or knows less of than this member.
+
+        Everyone on the roster gets a lease, so that nobody misses those who come back later.
+        With `displace`, a group of that name which was founded here gives way.
+        """
+        group = self.groups.get(who.group)
+        if group is None or not hmac.compare_digest(group.key, known.key):
+            group = self._recreate(who, known, displace)
+        if known.version > group.restored_version:
+            self._merge(group, known, now)
+        if not group.issued(who.member_id, who.ticket):
+            group.last_foreign_id = max(group.last_foreign_id, *known.members)
+            group.foreign_tickets[who.member_id] = who.ticket
+            self._changes.append((group, who.member_id))
+        group, seat = self.reinstate(who, known.members[who.member_id], now)
+        seat.wanted = wanted
+        return group, seat
+
+    def check_informed(self, who: Identity, version: int) -> None:
+        """Send a member to `restore` if it has a newer roster than any that was brought back."""
+        group = self.groups.get(who.group)
+        if group and who.address and group.restored_version < version < group.first_version:
+            self._verify(who)
+            raise UnknownMemberError(f"group {who.group!r} was restored from an older roster")
 
     def find(self, who: Identity) -> tuple[Group, Seat]:
         """The seat of a present member."""
@@ -99,14 +145,13 @@ class Registry:
     def renew(self, who: Identity, now: float) -> tuple[Group, Seat]:
         """Give a present member a whole new lease."""
         group, seat = self.find(who)
-        seat.deadline = now + self.lease
+        seat.deadline, seat.presumed = now + self.lease, False
         return group, seat
 
     def leave(self, who: Identity, now: float) -> None:
         """Take a member out, and reclaim the group if it was the last."""
         group = self._verify(who)
-        group.remove(who.member_id)
-        self._changes.append((group, who.member_id))
+        self._unseat(group, who.member_id)
         if group.abandoned(now):
             self._reclaim(group)
 
@@ -140,18 +185,55 @@ class Registry:
                     self._changes.append((group, member.id))
 
     def _verify(self, who: Identity) -> Group:
-        group = self.groups.get(who.group)
-        if group is None or not hmac.compare_digest(group.ticket(who.member_id), who.ticket):
-            raise UnknownMemberError(f"no group {who.group!r} here gave out that ticket")
+        if group := self.groups.get(who.group):
+            if group.issued(who.member_id, who.ticket):
+                return group
+            if group.displaced and group.displaced.issued(who.member_id, who.ticket):
+                raise DisplacedError(
+                    f"the group {who.group!r} from before the controller's restart has come back, "
+                    "and this member is not in it: join again"
+                )
+            if who.address in ("", group.address) and group.adopts(who.member_id, who.ticket):
+                return group
+        raise UnknownMemberError(f"no group {who.group!r} here gave out that ticket")
+
+    def _check_room(self, name: str, count: int = 1) -> None:
+        if self.member_count + count > self._limits.members:
+            raise FullError(f"the controller holds its limit of {self._limits.members} members")
+        present = len(self.groups[name].seats) if name in self.groups else 0
+        if present + count > self._limits.group_size:
+            raise FullError(f"group {name!r} holds its limit of {self._limits.group_size} members")
+
+    def _recreate(self, who: Identity, known: Recollection, displace: bool) -> Group:
+        rival = self.groups.get(who.group)
+        if rival and rival.seats and (rival.restored_version or not displace):
+            raise UnknownMemberError(f"another group has taken the name {who.group!r}")
+        if any(group.address == who.address for group in self.groups.values()):
+            raise UnknownMemberError(f"another group has taken the address {who.address}")
+        self._check_room(who.group, len(known.members))
+        if rival:
+            for member_id in list(rival.seats):
+                self._unseat(rival, member_id)
+            self._reclaim(rival)
+        group = self._create(who.group, who.address, known.key)
+        group.displaced = rival if displace else None
         return group
 
-    def _check_room(self, group: Group | None) -> None:
-        if self.member_count >= self._limits.members:
-            raise FullError(f"the controller holds its limit of {self._limits.members} members")
-        if group and len(group.seats) >= self._limits.group_size:
-            raise FullError(
-                f"group {group.name!r} holds its limit of {self._limits.group_size} members"
-            )
+    def _merge(self, group: Group, known: Recollection, now: float) -> None:
+        missing = known.members.keys() - group.seats.keys() - set(group.expired)
+        self._check_room(group.name, len(missing))
+        if (highest := max(known.version, *known.members)) > group.last_id:
+            group.skip_to(highest + RESTORE_GAP + secrets.randbelow(RESTORE_GAP))
+        group.restored_version = known.version
+        for member_id in group.seats.keys() - known.members.keys():
+            if group.seats[member_id].presumed:
+                self._unseat(group, member_id)
+        for member_id in sorted(missing):
+            self._seat(group, member_id, known.members[member_id], "", 0, now).presumed = True
+
+    def _unseat(self, group: Group, member_id: int) -> None:
+        group.remove(member_id)
+        self._changes.append((group, member_id))
 
     def _seat(
         self, group: Group, member_id: int, contact: Contact, nonce: str, wanted: int, now: float
@@ -163,13 +245,13 @@ class Registry:
         self._changes.append((group, member_id))
         return seat
 
-    def _create(self, name: str) -> Group:
+    def _create(self, name: str, address: str, key: bytes) -> Group:
         if len(self.groups) >= self._limits.groups:
             lingering = [group for group in self.groups.values() if not group.seats]
             if not lingering:
                 raise FullError(f"the controller holds its limit of {self._limits.groups} groups")
             self._reclaim(min(lingering, key=lambda group: group.linger_until))
-        group = Group(name, self._free_address(), secrets.token_bytes(32), secrets.token_bytes(32))
+        group = Group(name, address, key, ticket_secret(key))
         self.groups[name] = group
         return group
 

@@ -13,12 +13,18 @@ from shufflecast.controller.protocol import (
     MAX_LABEL_LENGTH,
     MAX_WAIT_SECONDS,
 )
-from shufflecast.controller.registry import Identity
+from shufflecast.controller.registry import Identity, Recollection
 from shufflecast.roster import Contact, Member
 
 GroupName = Annotated[str, Field(pattern=GROUP_NAME_PATTERN)]
 Port = Annotated[int, Field(ge=0, le=65535)]
 Count = Annotated[int, Field(ge=0, le=2**53)]
+# Half of what a frame's 32 bits hold, which leaves a restored group room to go on counting.
+Ordinal = Annotated[int, Field(ge=1, le=2**31)]
+Secret = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$", repr=False)]
+GroupAddress = Annotated[
+    str, Field(pattern=r"^239\.19[2-5](\.(25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])){2}$")
+]
 Size = Annotated[int, Field(ge=0, le=MAX_GROUP_SIZE, description="The size that it waits for.")]
 Wait = Annotated[
     float,
@@ -38,7 +44,13 @@ class ContactDetails(BaseModel):
 
     def to_contact(self) -> Contact:
         """The same, as the membership rules take it."""
-        return Contact(**self.model_dump(mode="json"))
+        return Contact(**self.model_dump(mode="json", exclude={"id"}))
+
+
+class MemberDetails(ContactDetails):
+    """A member on a roster."""
+
+    id: Ordinal
 
 
 class JoinRequest(BaseModel):
@@ -58,11 +70,14 @@ class MemberRequest(BaseModel):
 
     group: GroupName
     member_id: Count
-    ticket: Annotated[str, Field(pattern=r"^[0-9a-f]{64}$", repr=False)]
+    ticket: Secret
+    address: Annotated[
+        str, Field(max_length=15, description="The group's, if the member can restore it.")
+    ] = ""
 
     def identity(self) -> Identity:
         """Who is asking."""
-        return Identity(self.group, self.member_id, self.ticket)
+        return Identity(self.group, self.member_id, self.ticket, self.address)
 
 
 class RejoinRequest(MemberRequest):
@@ -70,6 +85,22 @@ class RejoinRequest(MemberRequest):
 
     contact: ContactDetails
     size: Size = 0
+
+
+class RestoreRequest(RejoinRequest):
+    """A group as one of its members knows it, for a controller that does not."""
+
+    member_id: Ordinal
+    address: GroupAddress
+    key: Secret
+    version: Ordinal
+    members: Annotated[list[MemberDetails], Field(max_length=MAX_GROUP_SIZE)]
+
+    def recollection(self) -> Recollection:
+        """The same, as the membership rules take it."""
+        members = {member.id: member.to_contact() for member in self.members}
+        members[self.member_id] = self.contact.to_contact()
+        return Recollection(bytes.fromhex(self.key), self.version, members)
 
 
 class WaitRequest(MemberRequest):
@@ -140,12 +171,13 @@ class FabricAnswer(BaseModel):
 
 
 class Health(BaseModel):
-    """That the controller runs, and in which role."""
+    """Whether the controller can do its work, and in which role."""
 
-    status: Literal["ok"]
+    status: Literal["ok", "failing"]
     role: Literal["primary", "backup"]
     driver: str
     protocol: int
+    detail: str | None = Field(default=None, description="What is failing.")
 
 
 class Problem(BaseModel):

@@ -110,6 +110,7 @@ async def serve(
     tls: ssl.SSLContext | None,
     token: str | None,
     lease: float,
+    grace_ends: float | None,
     store: Store,
     driver: SwitchDriver,
     on_ready: Callable[[Callable[[], object]], None],
@@ -117,7 +118,7 @@ async def serve(
     """Serve until told to stop. `on_ready` is given the function, for any thread, that tells it."""
     loop = asyncio.get_running_loop()
     loop.set_exception_handler(_log_loop_fault)
-    office = Office(lease, store, driver)
+    office = Office(lease, grace_ends, store, driver)
     state = ServerState()
     try:
         await office.open()

@@ -8,7 +8,7 @@ import socket
 import ssl
 import threading
 import weakref
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 from urllib.parse import urlsplit
@@ -34,13 +34,18 @@ class DirectSession(requests.Session):
         self.mount("https://", self.adapter)
 
     def send_json(
-        self, method: str, url: str, body: object, timeout: float | tuple[float, float]
+        self,
+        method: str,
+        url: str,
+        body: object,
+        timeout: float | tuple[float, float],
+        headers: Mapping[str, str] | None = None,
     ) -> requests.Response:
         """Like `request` at half its cost, since it has no cookies, redirects or hooks to mind."""
         request = requests.PreparedRequest()
         request.method = method
         request.prepare_url(url, None)
-        request.prepare_headers(self.headers)
+        request.prepare_headers({**self.headers, **headers} if headers else self.headers)
         if body is not None:
             request.body = json.dumps(body).encode()
             request.headers["Content-Type"] = "application/json"

@@ -19,8 +19,15 @@ from shufflecast.controller.driver import FabricStatus, SwitchDriver
 from shufflecast.controller.group import Changes, Group, Seat
 from shufflecast.controller.metrics import Metrics
 from shufflecast.controller.news import News
-from shufflecast.controller.protocol import RefusedError, StandbyError, StoreError, SwitchError
-from shufflecast.controller.registry import Identity, Registry
+from shufflecast.controller.protocol import (
+    RefusedError,
+    StandbyError,
+    StoreError,
+    SwitchError,
+    UnknownMemberError,
+)
+from shufflecast.controller.recovery import Recovery
+from shufflecast.controller.registry import Identity, Recollection, Registry
 from shufflecast.controller.scheduling import Batches, Bell, Worker
 from shufflecast.controller.store import Store
 from shufflecast.controller.turns import Turns
@@ -38,6 +45,7 @@ class Equipment:
     """What a controller keeps from one term to the next."""
 
     lease: float
+    grace_ends: float | None
     store: Store
     store_worker: Worker
     driver: SwitchDriver
@@ -85,6 +93,8 @@ class Term:
         self._switch_updates = Batches(self._update_switches)
         self._turns_changed = Bell()
         self._failing: set[type[RefusedError]] = set()
+        self._last_fault: tuple[RefusedError, float] | None = None
+        self._recovery = Recovery(None if stored else equipment.grace_ends, equipment.lease)
         self._ended = False
         try:
             records.load(self.registry, stored, time.monotonic())
@@ -120,7 +130,18 @@ class Term:
         for news in self._news.values():
             news.close()
         self._turns_changed.ring()
+        self._recovery.close()
         await self._equipment.driver_worker.run(self._equipment.driver.stop)
+
+    @property
+    def fault(self) -> RefusedError | None:
+        """Why joins are refused. It stands until one succeeds, or for a lease after the last try.
+
+        A disk that is all but full takes the small write that follows a refused join.
+        """
+        if self._last_fault and time.monotonic() - self._last_fault[1] < self.registry.lease:
+            return self._last_fault[0]
+        return None
 
     def check_primary(self) -> None:
         """Refuse to act for a term that is over."""
@@ -129,6 +150,8 @@ class Term:
 
     async def join(self, name: str, contact: Contact, nonce: str, wanted: int) -> Admission:
         """Seat a new member. Returns once that is stored and the switches forward to it."""
+        await self._recovery.wait_until(lambda: name in self.registry.groups)
+        self.check_primary()
         with self._metrics.join_seconds.time():
             group, seat = self.registry.join(name, contact, nonce, wanted, time.monotonic())
             try:
@@ -150,9 +173,26 @@ class Term:
         logger.info("%s is back in group %r", seat.member, who.group)
         return admission
 
+    async def restore(self, who: Identity, known: Recollection, wanted: int) -> Admission:
+        """Take back a member's group, and seat the member in it."""
+        before = self.registry.groups.get(who.group)
+        group, seat = self.registry.restore(
+            who, known, time.monotonic(), wanted, displace=self._recovery.under_way
+        )
+        if group is not before:
+            outcome = ", in place of a newer one of that name" if group.displaced else ""
+            logger.warning("%s has brought back group %r%s", seat.member, who.group, outcome)
+        self._recovery.group_restored()
+        return await self._admit(group, seat)
+
     async def poll(self, who: Identity, version: int, wait: float) -> RosterUpdate:
         """Renew a lease, acknowledge `version`, and wait a while for a newer one."""
-        group, seat = self.registry.renew(who, time.monotonic())
+        try:
+            self.registry.check_informed(who, version)
+            group, seat = self.registry.renew(who, time.monotonic())
+        except UnknownMemberError:
+            self._recovery.stranger_called()
+            raise
         group.acknowledge(seat, version)
         news = self._news[group.address]
         news.member_acknowledged()
@@ -228,12 +268,17 @@ class Term:
         takes_turns = bool(self._equipment.driver.relays(seat.member.address))
         roster = RosterUpdate.since(0, group, seat)
         await self._settle()
+        self._last_fault = None
         return Admission(group, seat.member.id, roster, takes_turns)
 
     async def _settle(self) -> None:
         # The store goes first: it is the fence that keeps a deposed primary from the switches.
-        await self._saves.flush()
-        await self._switch_updates.flush()
+        try:
+            await self._saves.flush()
+            await self._switch_updates.flush()
+        except (StoreError, SwitchError) as error:
+            self._last_fault = error, time.monotonic()
+            raise
 
     def _fabric_changed(self, status: FabricStatus) -> None:
         if self._ended:

@@ -141,7 +141,8 @@ def check_controller(url: str, settings: Settings) -> Finding:
     """Whether one controller answers, and takes the token."""
     try:
         with contextlib.closing(Client([url], settings.token, settings.ca_file)) as client:
-            role = client.health()["role"]
+            health = client.health()
+            role = health["role"]
             # A backup serves no groups.
             if role == "primary":
                 client.groups()
@@ -154,6 +155,9 @@ def check_controller(url: str, settings: Settings) -> Finding:
         else:
             fix = command("shufflecast", "controller", "--listen", _listen_address(url))
         return Finding("fail", "controller", str(error), fix)
+    if health["status"] != "ok":
+        detail = f"{url} answers, but {health['detail']}"
+        return Finding("fail", "controller", detail, "journalctl -u shufflecast-controller")
     return Finding("ok", "controller", f"{url} answers, as {role}")
 
 
