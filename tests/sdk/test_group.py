@@ -246,7 +246,7 @@ def test_stats_can_be_read_while_members_come_and_the_group_closes(cluster):
 def test_close_survives_a_transport_thread_that_ends_before_it_is_woken(cluster, monkeypatch):
     member = cluster.join()
     engine = member._engine
-    ring, rung = engine._ring, []
+    ring, rung = engine._wakeup.set, []
 
     def ring_late():
         if engine._stopping:
@@ -254,7 +254,7 @@ def test_close_survives_a_transport_thread_that_ends_before_it_is_woken(cluster,
             rung.append(engine._thread.is_alive())
         return ring()
 
-    monkeypatch.setattr(engine, "_ring", ring_late)
+    monkeypatch.setattr(engine._wakeup, "set", ring_late)
     member.close()
     assert rung == [False]
 

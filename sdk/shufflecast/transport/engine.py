@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import io
 import logging
-import os
 import select
 import socket
-import struct
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 
+from shufflecast.wakeup import Wakeup
 from shufflecast_norm import ClosedError
 
 from ..errors import GroupClosedError
@@ -33,7 +31,6 @@ from .unicast import Unicast
 
 log = logging.getLogger("shufflecast")
 
-_RING = struct.pack("Q", 1)
 _IDLE = 1.0
 _RECEIVING = 0.25
 _LONGEST_STEP = 1.25
@@ -58,10 +55,8 @@ class Engine:
             opened.callback(self._multicast.close)
             self._unicast = Unicast(place, listener)
             opened.callback(self._unicast.close)
-            self._wake = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
-            opened.callback(os.close, self._wake)
-            # Callers have a descriptor of their own, since the thread may end while they ring.
-            self._bell = io.FileIO(os.dup(self._wake), "w")
+            self._wakeup = Wakeup()
+            opened.callback(self._wakeup.close)
             self._resources = opened.pop_all()
         patience = max(settings.member_timeout, _SHORTEST_PATIENCE)
         self._inbox = Inbox(place.member_id, settings.backlog, patience)
@@ -77,7 +72,7 @@ class Engine:
             _stats, self._multicast, self._outbox, self._inbox, self._peers
         )
         self._final_stats = self._stats()
-        self._lock = threading.RLock()  # guards the bell and the three below
+        self._lock = threading.RLock()  # guards the three below
         self._commands: deque[tuple[Callable[[], object], Future[None] | None]] = deque()
         self._stopping = False
         self._fault: BaseException | None = None
@@ -135,8 +130,7 @@ class Engine:
     def close(self) -> None:
         with self._lock:
             self._stopping = True
-            self._ring()
-            self._bell.close()
+            self._wakeup.set()
         self._await_end()
 
     def _await_end(self) -> None:
@@ -154,19 +148,12 @@ class Engine:
         with self._lock:
             if not self._stopping:
                 self._commands.append((command, future))
-                if (needs_input and self._asleep_and_empty) or self._ring():
+                # `set` fails after `close`, which a signal handler may call at any time.
+                if (needs_input and self._asleep_and_empty) or self._wakeup.set():
                     return
         self._await_end()
         if future:
             _resolve(future, self._closed_error())
-
-    def _ring(self) -> bool:
-        """Wake the thread. It fails after `close`, which a signal handler may call at any time."""
-        try:
-            self._bell.write(_RING)
-        except ValueError:
-            return False
-        return True
 
     def _closed_error(self) -> GroupClosedError:
         if self._fault:
@@ -205,7 +192,7 @@ class Engine:
     def _loop(self) -> None:
         unicast, doorbell = self._unicast, self._multicast.layer.completion_fd()
         poller = select.poll()
-        wake = self._wake
+        wake = self._wakeup.fileno()
         for fd in (wake, doorbell, unicast.frame_fd, unicast.gate_fd):
             poller.register(fd, select.POLLIN)
         clock = drained_at = time.monotonic()
@@ -218,7 +205,7 @@ class Engine:
             previous, clock = clock, time.monotonic()
             self._now += min(clock - previous, _LONGEST_STEP)
             if wake in ready:
-                os.eventfd_read(wake)
+                self._wakeup.clear()
             self._obey()
             if unicast.gate_fd in ready:
                 unicast.admit()
