@@ -39,7 +39,7 @@ soak: .venv/base.stamp
 	scripts/isolated $(BIN)/shufflecast-bench soak $(ARGS)
 
 simulate: .venv/all.stamp
-	$(BIN)/python -m tests.paxos.simulator --schedules 100000 $(ARGS)
+	$(BIN)/python -m tests.paxos.protocol.simulator --schedules 100000 $(ARGS)
 
 test-spark35: .venv/all.stamp
 	$(PIP) install --quiet --upgrade --target build/spark35 'pyspark==3.5.*'

@@ -8,7 +8,7 @@ with Replica("ledger", index=0, size=3, apply=apply, data_dir=path, controller=u
 
 from shufflecast_paxos.client import Client
 from shufflecast_paxos.errors import ApplyError, DataFolderError, OutcomeUnknownError, StoppedError
-from shufflecast_paxos.messages import MAX_VALUE
+from shufflecast_paxos.protocol.messages import MAX_VALUE
 from shufflecast_paxos.replica import MAX_SIZE, Replica, Status
 
 __all__ = [

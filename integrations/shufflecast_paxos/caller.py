@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 
 from shufflecast import DeadlineError, InvalidArgumentError, InvalidBufferError
 from shufflecast_paxos.errors import ApplyError, OutcomeUnknownError, StoppedError
-from shufflecast_paxos.messages import MAX_VALUE, READ, WRITE
-from shufflecast_paxos.session import Call
+from shufflecast_paxos.protocol.messages import MAX_VALUE, READ, WRITE
+from shufflecast_paxos.protocol.session import Call
 
 Bytes = bytes | bytearray | memoryview
 _Self = TypeVar("_Self", bound="Caller")

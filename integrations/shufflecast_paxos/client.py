@@ -11,15 +11,23 @@ import threading
 import time
 from typing import Any
 
+from shufflecast.wakeup import Wakeup
 from shufflecast_paxos.caller import Caller, clients_group
-from shufflecast_paxos.link import Doorbell, Link
-from shufflecast_paxos.machine import outcome_of
-from shufflecast_paxos.messages import Answers, Leading, Requests, WhoLeads, pages, weight
-from shufflecast_paxos.routes import seat_of
-from shufflecast_paxos.session import Call, Session
-from shufflecast_paxos.tuning import TICK, Tuning
+from shufflecast_paxos.link import Link
+from shufflecast_paxos.protocol.machine import outcome_of
+from shufflecast_paxos.protocol.messages import (
+    Answers,
+    FindLeader,
+    LeaderFound,
+    Requests,
+    pages,
+    weight,
+)
+from shufflecast_paxos.protocol.session import Call, Session
+from shufflecast_paxos.protocol.tuning import TICK, Tuning
+from shufflecast_paxos.routes import index_and_size
 
-_NEWS_KEEPS = 5.0  # seconds for which a decided slot is recent enough to date a command by
+_DECIDED_MAX_AGE = 5.0  # seconds for which a decided slot is recent enough to date a command by
 _SEARCH_EVERY = 0.05
 
 
@@ -33,19 +41,19 @@ class Client(Caller):
     def __init__(self, name: str, *, controller: Any = None, **settings: Any) -> None:
         super().__init__(name, settings)
         label = f"paxos client on {socket.gethostname()}:{os.getpid()}"
-        self._doorbell = Doorbell()
+        self._wakeup = Wakeup()
         try:
             self._link = Link(
                 clients_group(name),
-                self._doorbell,
+                self._wakeup,
                 {**settings, "controller": controller, "label": label},
             )
         except BaseException:
-            self._doorbell.close()
+            self._wakeup.close()
             raise
         self._poller = select.poll()
         self._poller.register(self._link.fd, select.POLLIN)
-        self._poller.register(self._doorbell.fd, select.POLLIN)
+        self._poller.register(self._wakeup.fileno(), select.POLLIN)
         # There is no thread to hop through: one of the waiting callers receives for all of them.
         self._receiver: Call | None = None
         self._lock = threading.RLock()
@@ -63,7 +71,7 @@ class Client(Caller):
         try:
             with self._lock:
                 self._session.start(call)
-            while self._take_a_turn(call, deadline):
+            while self._step(call, deadline):
                 pass
         finally:
             with self._lock:
@@ -73,22 +81,22 @@ class Client(Caller):
                 if call.missing:
                     self._session.abandon(call)
 
-    def _take_a_turn(self, call: Call, deadline: float) -> bool:
+    def _step(self, call: Call, deadline: float) -> bool:
         with self._lock:
             now = time.monotonic()
             if not call.missing or self._closed or now >= deadline:
                 return False
             self._transmit(now)
-            patience = min(TICK, deadline - now)
+            timeout = min(TICK, deadline - now)
             if self._receiver not in (None, call):
-                self._changed.wait(patience)
+                self._changed.wait(timeout)
                 return True
             self._receiver = call
-        ready = self._poller.poll(patience * 1000)
+        ready = self._poller.poll(timeout * 1000)
         with self._lock:
             if ready and not self._closed:
-                if any(fd == self._doorbell.fd for fd, _ in ready):
-                    self._doorbell.silence()
+                if any(fd == self._wakeup.fileno() for fd, _ in ready):
+                    self._wakeup.clear()
                 self._receive()
                 if call.missing:
                     self._changed.notify_all()
@@ -98,11 +106,11 @@ class Client(Caller):
         if now - self._ticked_at >= TICK:
             self._ticked_at = now
             self._session.tick()
-        in_touch = now - self._heard_at < _NEWS_KEEPS
+        in_touch = now - self._heard_at < _DECIDED_MAX_AGE
         if (not in_touch or self._session.overdue) and now - self._searched_at >= _SEARCH_EVERY:
             self._searched_at = now
             for replica in self._replicas():
-                self._link.send(replica, WhoLeads())
+                self._link.send(replica, FindLeader())
         if in_touch:
             for page in pages(self._session.due(self._decided), weight, self._tuning.page):
                 self._link.send(self._leader, Requests(page))
@@ -112,7 +120,7 @@ class Client(Caller):
             if type(message) is Answers:
                 for answer in message.answers:
                     self._session.finish(answer[0], outcome_of(answer))
-            elif type(message) is not Leading:
+            elif type(message) is not LeaderFound:
                 continue
             if sender != self._leader:
                 self._leader = sender
@@ -120,7 +128,7 @@ class Client(Caller):
             self._decided, self._heard_at = message.decided, time.monotonic()
 
     def _replicas(self) -> list[int]:
-        return [member.id for member in self._link.group.members if seat_of(member)]
+        return [member.id for member in self._link.group.members if index_and_size(member)]
 
     def _diagnosis(self) -> str:
         if not self._replicas():
@@ -133,7 +141,7 @@ class Client(Caller):
             return
         with self._lock:
             self._closed = True
-            self._doorbell.ring()
+            self._wakeup.set()
             self._changed.wait_for(lambda: self._receiver is None, timeout=1)
         self._link.close()
-        self._doorbell.close()
+        self._wakeup.close()

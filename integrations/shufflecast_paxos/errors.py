@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from shufflecast import DeadlineError, ShufflecastError
+from shufflecast.errors import DeadlineError, ShufflecastError
 
 
 class OutcomeUnknownError(DeadlineError):

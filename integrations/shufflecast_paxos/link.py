@@ -7,7 +7,6 @@ threads of its own, because that path waits for every member, and one of them ma
 from __future__ import annotations
 
 import logging
-import os
 import threading
 from collections import deque
 from typing import Any
@@ -15,46 +14,21 @@ from typing import Any
 import msgpack
 
 import shufflecast
-from shufflecast_paxos.messages import Message, decode, encoder
+from shufflecast.wakeup import Wakeup
+from shufflecast_paxos.protocol.messages import Message, decode, encoder
 
 _MEMBER_TIMEOUT = 1.0  # Paxos repairs what a member misses, so waiting longer gains nothing
 _SLOWEST_RATE = 1 << 20  # bytes a second below which a transfer is given up
 _QUEUE_BYTES = 128 << 20  # in each direction; more is dropped, as a full socket would
-_PARCEL_BYTES = 32 << 20
+_BATCH_BYTES = 32 << 20
 
 logger = logging.getLogger("shufflecast.paxos")
 
 
-class Doorbell:
-    """Wakes a thread that polls. Ringing is safe from any thread, also after `close`."""
-
-    def __init__(self) -> None:
-        self.fd = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
-        self._lock = threading.RLock()
-        self._open = True
-
-    def ring(self) -> None:
-        """Make `fd` readable."""
-        with self._lock:
-            if self._open:
-                os.eventfd_write(self.fd, 1)
-
-    def silence(self) -> None:
-        """For the polling thread, once `fd` is readable."""
-        os.eventfd_read(self.fd)
-
-    def close(self) -> None:
-        """Release the descriptor."""
-        with self._lock:
-            if self._open:
-                self._open = False
-                os.close(self.fd)
-
-
 class Link:
-    """Poll `fd` and the doorbell, then call `receive`. For one thread at a time."""
+    """Poll `fd` and the wakeup, then call `receive`. For one thread at a time."""
 
-    def __init__(self, name: str, doorbell: Doorbell, settings: dict[str, Any]) -> None:
+    def __init__(self, name: str, wakeup: Wakeup, settings: dict[str, Any]) -> None:
         self.group = shufflecast.join(name, **{"member_timeout": _MEMBER_TIMEOUT, **settings})
         try:
             self._datagrams = self.group.datagrams
@@ -62,7 +36,7 @@ class Link:
             self.group.close()
             raise
         self.fd = self._datagrams.fileno()
-        self._doorbell = doorbell
+        self._wakeup = wakeup
         self._encode = encoder()
         self._warned = False
         self._changed = threading.Condition()
@@ -134,11 +108,11 @@ class Link:
             logger.warning("ignoring member %d of group %r: %s", sender, self.group.name, error)
 
     def _send_large(self) -> None:
-        while parcel := self._next_parcel():
-            data = msgpack.packb(parcel)
+        while batch := self._next_batch():
+            data = msgpack.packb(batch)
             members = {member.id for member in self.group.members}
             self._absent.intersection_update(members)
-            addressees = {to for to, _ in parcel}
+            addressees = {to for to, _ in batch}
             bystanders = set() if None in addressees else members - addressees
             timeout = 10 + len(data) / _SLOWEST_RATE
             try:
@@ -150,19 +124,19 @@ class Link:
                     self._absent.update(error.failed)
                 logger.info("a large message will be repeated if it is missed: %s", error)
             with self._changed:
-                del self._outgoing[: len(parcel)]
-            del parcel, data
+                del self._outgoing[: len(batch)]
+            del batch, data
 
-    def _next_parcel(self) -> list[tuple[int | None, bytes]]:
+    def _next_batch(self) -> list[tuple[int | None, bytes]]:
         """All that is waiting goes together, since each `send` waits for confirmations."""
-        parcel, size = [], 0
+        batch, size = [], 0
         with self._changed:
             self._changed.wait_for(lambda: self._outgoing or self._closed)
             for to, _, data in self._outgoing:
-                if size < _PARCEL_BYTES and not self._closed:
-                    parcel.append((to, data))
+                if size < _BATCH_BYTES and not self._closed:
+                    batch.append((to, data))
                     size += len(data)
-        return parcel
+        return batch
 
     def _receive_large(self) -> None:
         while not self._closed:
@@ -171,16 +145,16 @@ class Link:
             except shufflecast.GroupClosedError:
                 return
 
-    def _unwrap(self, parcel: shufflecast.Message) -> None:
+    def _unwrap(self, batch: shufflecast.Message) -> None:
         if sum(len(data) for _, data in self.incoming.copy()) >= _QUEUE_BYTES:
             return
         try:
-            for to, data in msgpack.unpackb(parcel.data):
+            for to, data in msgpack.unpackb(batch.data):
                 if to in (None, self.group.member_id) and isinstance(data, bytes):
-                    self.incoming.append((parcel.sender, data))
-                    self._doorbell.ring()
+                    self.incoming.append((batch.sender, data))
+                    self._wakeup.set()
         except (TypeError, ValueError) as error:
-            self._warn(parcel.sender, error)
+            self._warn(batch.sender, error)
 
     def close(self) -> None:
         """Leave the group and end the threads."""

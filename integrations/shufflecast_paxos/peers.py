@@ -6,11 +6,11 @@ import select
 import time
 
 from shufflecast import InvalidArgumentError, ShufflecastError
-from shufflecast_paxos.core import Core
 from shufflecast_paxos.link import Link
-from shufflecast_paxos.messages import EVERYONE, Message, Ping, Replaced
-from shufflecast_paxos.routes import Routes, seat_of
-from shufflecast_paxos.tuning import TICK
+from shufflecast_paxos.protocol.core import Core
+from shufflecast_paxos.protocol.messages import EVERYONE, Message, Ping, Replaced
+from shufflecast_paxos.protocol.tuning import TICK
+from shufflecast_paxos.routes import Routes, index_and_size
 
 _PROBE_SECONDS = 0.4
 _TICKS_BETWEEN_NOTICES = 10
@@ -27,15 +27,15 @@ class Peers:
         self._ticks = 0
         self.present: set[int] = set()  # the peers that are in the roster
 
-    def claim_seat(self) -> None:
+    def claim_index(self) -> None:
         """Refuse to start if an earlier replica that still runs contradicts this one."""
         index, size, group = self._core.index, self._core.size, self.link.group
         rivals = {}
         for member in group.members:
-            seat = seat_of(member)
-            if seat and member.id < group.member_id and seat[1] != size:
-                rivals[member.id] = f"size={size} is wrong: {member} runs with size={seat[1]}"
-            elif seat and member.id < group.member_id and seat[0] == index:
+            claim = index_and_size(member)
+            if claim and member.id < group.member_id and claim[1] != size:
+                rivals[member.id] = f"size={size} is wrong: {member} runs with size={claim[1]}"
+            elif claim and member.id < group.member_id and claim[0] == index:
                 rivals[member.id] = f"index={index} is already in use, by {member}"
         # A killed replica stays in the roster until its lease ends, so only an answer counts.
         poller = select.poll()

@@ -16,18 +16,19 @@ from random import Random
 from typing import Any
 
 from shufflecast import GroupClosedError, InvalidArgumentError
-from shufflecast_paxos.admission import NEW, RECOVERING
+from shufflecast.wakeup import Wakeup
 from shufflecast_paxos.caller import Bytes, Caller, clients_group
 from shufflecast_paxos.errors import DataFolderError
-from shufflecast_paxos.link import Doorbell, Link
-from shufflecast_paxos.log import Log
-from shufflecast_paxos.machine import Application
-from shufflecast_paxos.node import Node
+from shufflecast_paxos.link import Link
 from shufflecast_paxos.peers import Peers
+from shufflecast_paxos.protocol.admission import NEW, RECOVERING
+from shufflecast_paxos.protocol.log import Log
+from shufflecast_paxos.protocol.machine import Application
+from shufflecast_paxos.protocol.node import Node
+from shufflecast_paxos.protocol.session import Call
+from shufflecast_paxos.protocol.tuning import TICK, Tuning
 from shufflecast_paxos.routes import replica_label
-from shufflecast_paxos.session import Call
 from shufflecast_paxos.store import Store
-from shufflecast_paxos.tuning import TICK, Tuning
 
 MAX_SIZE = 15
 _INTRODUCTION_SECONDS = 0.3
@@ -90,14 +91,14 @@ class Replica(Caller):
     ) -> None:
         super().__init__(name, settings)
         self._application = Application(apply, query, snapshot, restore)
-        _check_seat(index, size)
+        _check_index_and_size(index, size)
         _check_application(self._application, snapshot_every)
         _check_storage(data_dir, memory_only)
         if not isinstance(existing, bool):
             raise InvalidArgumentError(f"existing must be True or False, not {existing!r}")
         self.index, self.size = index, size
         settings = {**settings, "controller": controller, "label": replica_label(index, size)}
-        self._errands: deque[tuple[Callable[[Call], None], Call]] = deque()
+        self._tasks: deque[tuple[Callable[[Call], None], Call]] = deque()
         self._introduced = threading.Event()
         self._warnings: set[str] = set()
         with ExitStack() as resources:
@@ -122,13 +123,13 @@ class Replica(Caller):
                 snapshot_every=snapshot_every,
             )
             self._node.core.admission.existing = existing
-            self._doorbell = Doorbell()
-            resources.callback(self._doorbell.close)
-            self._clients = Link(clients_group(name), self._doorbell, settings)
+            self._wakeup = Wakeup()
+            resources.callback(self._wakeup.close)
+            self._clients = Link(clients_group(name), self._wakeup, settings)
             resources.callback(self._clients.close)
-            self._peers = Peers(Link(name, self._doorbell, settings), self._node.core, multicast)
+            self._peers = Peers(Link(name, self._wakeup, settings), self._node.core, multicast)
             resources.callback(self._peers.link.close)
-            self._peers.claim_seat()
+            self._peers.claim_index()
             self._node.connect(self._peers.send, self._clients.send)
             self._resources = resources.pop_all()
         self._started = time.monotonic()
@@ -183,7 +184,7 @@ class Replica(Caller):
         if os.getpid() != self._pid:
             return
         self._closed = True
-        self._doorbell.ring()
+        self._wakeup.set()
         if threading.current_thread() is not self._thread:
             self._thread.join(timeout)
 
@@ -196,16 +197,16 @@ class Replica(Caller):
         done.acquire()
         call.on_done = done.release
         try:
-            self._errands.append((self._node.session.start, call))
-            self._doorbell.ring()
+            self._tasks.append((self._node.session.start, call))
+            self._wakeup.set()
             while not (self._closed or self._failure):
                 remaining = deadline - time.monotonic()
                 if remaining <= 0 or done.acquire(timeout=min(remaining, 0.1)):
                     break
         finally:
             if call.missing:
-                self._errands.append((self._node.session.abandon, call))
-                self._doorbell.ring()
+                self._tasks.append((self._node.session.abandon, call))
+                self._wakeup.set()
 
     def _diagnosis(self) -> str:
         core = self._node.core
@@ -225,16 +226,16 @@ class Replica(Caller):
                 f"cannot work with replicas {foreign}: either its data folder or theirs is from "
                 "another cluster of the same name"
             )
-        if admission.standing == RECOVERING:
+        if admission.state == RECOVERING:
             return (
                 "has lost its data. It votes again once it has heard from every other replica and "
                 "has caught up with a leader"
             )
-        if admission.standing == NEW and admission.cluster_exists:
+        if admission.state == NEW and admission.cluster_exists:
             if silent := sorted(admission.silent):
                 return f"is empty and the cluster exists. It votes once replicas {silent} answer"
             return "is empty and the cluster is said to exist, but no replica has its data"
-        if admission.standing == NEW and (silent := sorted(admission.expected & admission.silent)):
+        if admission.state == NEW and (silent := sorted(admission.expected & admission.silent)):
             return (
                 f"is empty, and founds no cluster until replicas {silent} answer: the controller "
                 "has seen processes that may hold its data"
@@ -261,7 +262,7 @@ class Replica(Caller):
     def _serve(self) -> None:
         node, peers, clients = self._node, self._peers, self._clients
         poller = select.poll()
-        for fd in (peers.link.fd, clients.fd, self._doorbell.fd):
+        for fd in (peers.link.fd, clients.fd, self._wakeup.fileno()):
             poller.register(fd, select.POLLIN)
         next_tick = now = time.monotonic()
         while not self._closed:
@@ -271,7 +272,7 @@ class Replica(Caller):
                 elif fd == clients.fd:
                     self._serve_clients()
                 else:
-                    self._answer_doorbell()
+                    self._on_wakeup()
             node.flush()
             now = time.monotonic()
             if now >= next_tick:
@@ -283,11 +284,11 @@ class Replica(Caller):
         for client, _, message in self._clients.receive():
             self._node.serve(client, message)
 
-    def _answer_doorbell(self) -> None:
-        self._doorbell.silence()
-        while self._errands:
-            errand, call = self._errands.popleft()
-            errand(call)
+    def _on_wakeup(self) -> None:
+        self._wakeup.clear()
+        while self._tasks:
+            task, call = self._tasks.popleft()
+            task(call)
         if self._peers.link.incoming:
             self._peers.deliver()
         if self._clients.incoming:
@@ -309,7 +310,7 @@ class Replica(Caller):
             self._introduced.set()
         # Starting together takes a moment, which is worth no warning. A loss of data is.
         settled = time.monotonic() - self._started > _SECONDS_TO_WARN
-        obstacle = self._obstacle() if settled or admission.standing == RECOVERING else None
+        obstacle = self._obstacle() if settled or admission.state == RECOVERING else None
         if obstacle and obstacle not in self._warnings:
             self._warnings.add(obstacle)
             logger.warning("%s %s", self, obstacle)
@@ -319,7 +320,7 @@ def _is_whole(value: object, least: int, most: float) -> bool:
     return isinstance(value, int) and not isinstance(value, bool) and least <= value <= most
 
 
-def _check_seat(index: int, size: int) -> None:
+def _check_index_and_size(index: int, size: int) -> None:
     if not _is_whole(size, 1, MAX_SIZE):
         raise InvalidArgumentError(f"size must be a whole number, 1 to {MAX_SIZE}, not {size!r}")
     if not _is_whole(index, 0, size - 1):

@@ -25,7 +25,7 @@ def replica_label(index: int, size: int) -> str:
     return f"paxos replica {index} of {size} on {socket.gethostname()}:{os.getpid()}"
 
 
-def seat_of(member: Member) -> tuple[int, int] | None:
+def index_and_size(member: Member) -> tuple[int, int] | None:
     """The index and the cluster's size, if the member is a replica."""
     match = _LABEL.match(member.label)
     return (int(match[1]), int(match[2])) if match else None
@@ -52,7 +52,7 @@ class Routes:
         """Take in the roster. Return the indexes that another process now holds."""
         latest: dict[int, int] = {}
         for member in members:
-            index, size = seat_of(member) or (-1, 0)
+            index, size = index_and_size(member) or (-1, 0)
             # A process that was replaced while it was paused must not come back: it missed votes.
             if size == self._size and index in self._newest and member.id >= self._newest[index]:
                 latest[index] = max(member.id, latest.get(index, 0))
@@ -67,7 +67,7 @@ class Routes:
         holders = {**self._newest, self._index: own_id}
         replaced = {}
         for member in members:
-            index, size = seat_of(member) or (-1, 0)
+            index, size = index_and_size(member) or (-1, 0)
             if size == self._size and member.id < holders.get(index, 0):
                 replaced[member.id] = holders[index]
         return replaced

@@ -22,7 +22,7 @@ from typing import Any, BinaryIO
 import msgpack
 
 from shufflecast_paxos.errors import DataFolderError
-from shufflecast_paxos.log import Record
+from shufflecast_paxos.protocol.log import Record
 
 _MAGIC = b"SCPAXOS\n"
 _VERSION = 1

@@ -373,3 +373,13 @@ def test_a_version_1_data_folder_opens(cluster):
     shutil.copy(Path(__file__).with_name("log-v1"), cluster.folder / "0" / "log")
     assert cluster.start(0, size=1).read() == ["a", "b", "fail", "d", "e"]
     assert cluster.journals[0].restores == 1
+
+
+@pytest.mark.parametrize("indexes", [(0, 1), (0, 2), (1, 2)])
+def test_any_majority_of_the_folders_that_release_c86698b_left_when_killed_opens(cluster, indexes):
+    """Each has a snapshot of "a" to "c" and two votes. None has the last as decided."""
+    shutil.copytree(Path(__file__).with_name("c86698b"), cluster.folder, dirs_exist_ok=True)
+    assert cluster.start(*indexes).propose(b"new") == 6
+    for index in indexes:
+        assert cluster.replicas[index].read() == [*"abcde", "new"]
+        assert cluster.journals[index].restores == 1

@@ -21,9 +21,9 @@ from typing import Any
 
 import msgpack
 
-from shufflecast import InvalidArgumentError
+from shufflecast.errors import InvalidArgumentError
 from shufflecast_paxos.errors import ApplyError, OutcomeUnknownError
-from shufflecast_paxos.messages import DONE, EXPIRED, MAX_VALUE, RAISED, Answer, Command
+from shufflecast_paxos.protocol.messages import DONE, EXPIRED, MAX_VALUE, RAISED, Answer, Command
 
 _SNAPSHOT_VERSION = 1
 _MAX_ERROR_TEXT = 800

@@ -6,14 +6,14 @@ import textwrap
 
 import pytest
 
-from shufflecast_paxos.admission import Admission
-from shufflecast_paxos.core import Core
-from shufflecast_paxos.log import Log
-from shufflecast_paxos.machine import Machine
-from shufflecast_paxos.node import Node
-from shufflecast_paxos.proposer import Candidate, Leader
-from tests.paxos.oracle import ViolationError
-from tests.paxos.simulator import WITNESSES, World, simulate
+from shufflecast_paxos.protocol.admission import Admission
+from shufflecast_paxos.protocol.core import Core
+from shufflecast_paxos.protocol.log import Log
+from shufflecast_paxos.protocol.machine import Machine
+from shufflecast_paxos.protocol.node import Node
+from shufflecast_paxos.protocol.proposer import Candidate, Leader
+from tests.paxos.protocol.oracle import ViolationError
+from tests.paxos.protocol.simulator import WITNESSES, World, simulate
 
 
 def test_agreement_durability_and_linearizability_hold_over_600_schedules():
@@ -35,7 +35,11 @@ def test_a_seed_always_gives_the_same_schedule():
 
 # Each is a method, a piece of its source, and what replaces that piece.
 BUGS = {
-    "an acceptor ignores its promise": (Core._honours, "ballot < self.log.promised", "False"),
+    "an acceptor ignores its promise": (
+        Core._promise_or_nack,
+        "ballot < self.log.promised",
+        "False",
+    ),
     "a promise is not stored": (Log.promise, "self.unsynced.append((_PROMISE, ballot))", "pass"),
     "a vote is answered before it is synced": (
         Node.flush,
@@ -67,7 +71,7 @@ BUGS = {
         "self._of_majority(self._beats)",
         "self._beat",
     ),
-    "a new leader reads before catching up": (Leader.read, "self._last_owed", "0"),
+    "a new leader reads before catching up": (Leader.read, "self._last_adopted", "0"),
     "a retry is applied again": (Machine.apply, "number in answers or ", ""),
     "a forgotten session is applied again": (Machine.apply, "since < session.forgotten", "False"),
     "a command overtakes its predecessor": (Machine.apply, "after not in answers", "False"),

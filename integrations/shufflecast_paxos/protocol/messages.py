@@ -36,20 +36,20 @@ class Hello(NamedTuple):
 
     store: int
     yours: int  # the store that the sender knows the recipient by, or 0
-    standing: int
+    state: int
     echo: int  # in an answer the store that asked, in a question 0
     promised: int
     last_proposed: int  # -1 unless the sender leads
 
 
-class Poll(NamedTuple):
+class PreVote(NamedTuple):
     """Asks whether an election would find support, without disturbing a working leader."""
 
     decided: int
 
 
-class Support(NamedTuple):
-    """Yes to a `Poll`."""
+class PreVoteGranted(NamedTuple):
+    """Yes to a `PreVote`."""
 
     promised: int
 
@@ -87,21 +87,21 @@ class Accepted(NamedTuple):
 
 
 class Heartbeat(NamedTuple):
-    """Tells how far the log is decided. A `beat` other than 0 asks for `Alive`."""
+    """Tells how far the log is decided. A `beat` other than 0 asks for `HeartbeatAck`."""
 
     ballot: int
     decided: int
     beat: int
 
 
-class Alive(NamedTuple):
+class HeartbeatAck(NamedTuple):
     """The sender had promised nothing above `ballot` when it heard `beat`."""
 
     ballot: int
     beat: int
 
 
-class Outbid(NamedTuple):
+class Nack(NamedTuple):
     """The sender has promised a higher ballot than the one it was asked about."""
 
     promised: int
@@ -141,7 +141,7 @@ class Answers(NamedTuple):
     answers: tuple[Answer, ...]
 
 
-class ReadAt(NamedTuple):
+class ReadIndex(NamedTuple):
     """Lets another replica answer its own read once it has applied `slot`."""
 
     session: int
@@ -149,12 +149,12 @@ class ReadAt(NamedTuple):
     slot: int
 
 
-class WhoLeads(NamedTuple):
+class FindLeader(NamedTuple):
     """A client's question to every replica."""
 
 
-class Leading(NamedTuple):
-    """The leader's answer to `WhoLeads`."""
+class LeaderFound(NamedTuple):
+    """The leader's answer to `FindLeader`."""
 
     decided: int
 
@@ -176,8 +176,9 @@ Outbox = list[tuple[int, Message]]
 
 # A type's position is its code on the wire: add at the end only.
 _TYPES: tuple[type[Message], ...] = (
-    *(Hello, Poll, Support, Prepare, Promise, Accept, Accepted, Heartbeat, Alive, Outbid),
-    *(Fetch, Chosen, Snapshot, Requests, Answers, ReadAt, WhoLeads, Leading, Ping, Replaced),
+    *(Hello, PreVote, PreVoteGranted, Prepare, Promise, Accept, Accepted, Heartbeat),
+    *(HeartbeatAck, Nack, Fetch, Chosen, Snapshot, Requests, Answers, ReadIndex, FindLeader),
+    *(LeaderFound, Ping, Replaced),
 )
 _CODES = {kind: code for code, kind in enumerate(_TYPES)}
 _FIELDS = tuple(len(kind.__annotations__) for kind in _TYPES)

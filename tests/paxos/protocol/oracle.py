@@ -4,9 +4,9 @@ import zlib
 
 import msgpack
 
-from shufflecast_paxos.log import _PROMISE, _VOTE, CHOSEN
-from shufflecast_paxos.machine import Application
-from shufflecast_paxos.messages import WRITE
+from shufflecast_paxos.protocol.log import _PROMISE, _VOTE, CHOSEN
+from shufflecast_paxos.protocol.machine import Application
+from shufflecast_paxos.protocol.messages import WRITE
 
 
 class ViolationError(AssertionError):

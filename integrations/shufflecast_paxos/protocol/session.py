@@ -6,9 +6,9 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from shufflecast_paxos.machine import Outcome
-from shufflecast_paxos.messages import Command
-from shufflecast_paxos.tuning import Tuning
+from shufflecast_paxos.protocol.machine import Outcome
+from shufflecast_paxos.protocol.messages import Command
+from shufflecast_paxos.protocol.tuning import Tuning
 
 _BYTES_IN_FLIGHT = 16 << 20
 
@@ -116,7 +116,9 @@ class Session:
             return
         # Commands wait for their predecessors, so the oldest sets the pace for all.
         oldest = next(iter(self.pending.values()))
-        if self._now - oldest.sent_at >= self._tuning.patience(self._bytes) * min(oldest.tries, 3):
+        if self._now - oldest.sent_at >= self._tuning.retry_after(self._bytes) * min(
+            oldest.tries, 3
+        ):
             self.send_all_again()
             oldest.tries += 1
             for pending in self.pending.values():

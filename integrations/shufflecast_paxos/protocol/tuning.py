@@ -20,6 +20,6 @@ class Tuning:
     commands_in_flight: int = 256  # of one session
     sessions: int = 4096  # part of the state machine: every replica must use the same number
 
-    def patience(self, size: int) -> int:
+    def retry_after(self, size: int) -> int:
         """The ticks to wait for an answer to `size` bytes before sending them again."""
         return self.retry + size // (128 << 10)

@@ -1,6 +1,6 @@
 """Multi-Paxos with no I/O and no clock: messages and ticks go in, records and messages come out.
 
-Every replica is an acceptor and a learner. One that misses its leader polls the others, runs
+Every replica is an acceptor and a learner. One that misses its leader holds a pre-vote, runs
 phase 1 once for all open slots, and then decides each slot with phase 2 alone.
 
 After any number of inputs the caller must, in this order and before the next input:
@@ -20,30 +20,30 @@ from itertools import islice
 from random import Random
 from typing import Any
 
-from shufflecast_paxos.admission import Admission
-from shufflecast_paxos.log import CHOSEN, Log
-from shufflecast_paxos.messages import (
+from shufflecast_paxos.protocol.admission import Admission
+from shufflecast_paxos.protocol.log import CHOSEN, Log
+from shufflecast_paxos.protocol.messages import (
     EVERYONE,
     MAX_VALUE,
     Accept,
     Accepted,
-    Alive,
     Chosen,
     Fetch,
     Heartbeat,
+    HeartbeatAck,
     Hello,
     Message,
-    Outbid,
+    Nack,
     Outbox,
-    Poll,
     Prepare,
+    PreVote,
+    PreVoteGranted,
     Promise,
-    Support,
     pages,
     value_weight,
 )
-from shufflecast_paxos.proposer import Candidate, Leader
-from shufflecast_paxos.tuning import Tuning
+from shufflecast_paxos.protocol.proposer import Candidate, Leader
+from shufflecast_paxos.protocol.tuning import Tuning
 
 _PAGES_A_FETCH = 32
 
@@ -63,9 +63,9 @@ class Core:
         self.leader_index: int | None = None
         self.leader_decided = 0
         self._candidate: Candidate | None = None
-        self._supporters: dict[int, int] = {}  # while polling: replica -> its promise
+        self._pre_votes: dict[int, int] = {}  # in a pre-vote: replica -> its promise
         self._silence = 0
-        # A replica that starts has no leader to wait for, and a poll disturbs nobody.
+        # A replica that starts has no leader to wait for, and a pre-vote disturbs nobody.
         self._timeout = 1 + index % tuning.election
         self._stuck = (0, 0)  # a decided slot, and for how many ticks it has lagged there
         self._now = 0
@@ -74,12 +74,12 @@ class Core:
             Accept: self._on_accept,
             Accepted: self._on_accepted,
             Heartbeat: self._on_heartbeat,
-            Alive: self._on_alive,
-            Poll: self._on_poll,
-            Support: self._on_support,
+            HeartbeatAck: self._on_heartbeat_ack,
+            PreVote: self._on_pre_vote,
+            PreVoteGranted: self._on_pre_vote_granted,
             Prepare: self._on_prepare,
             Promise: self._on_promise,
-            Outbid: self._on_outbid,
+            Nack: self._on_nack,
             Fetch: self._on_fetch,
             Chosen: self._on_chosen,
         }
@@ -103,12 +103,12 @@ class Core:
         self.admission.tick()
         if self.leader:
             self.leader.tick()
-            if self.leader.deserted:
+            if self.leader.lost_quorum:
                 self._follow(None)
             return
         self._silence += 1
         if self._silence >= self._timeout:
-            self._poll()
+            self._start_pre_vote()
         elif self._candidate and self._silence % self._tuning.retry == 0:
             self._candidate.ask_again()
         self._catch_up()
@@ -123,34 +123,34 @@ class Core:
             election = self._tuning.election
             self._timeout = election + self._random.randrange(election // 2 + 1)
             self.leader = self._candidate = None
-            self._supporters = {}
+            self._pre_votes = {}
             self.leader_index = leader
         self._silence = 0
 
     # Election
 
-    def _poll(self) -> None:
+    def _start_pre_vote(self) -> None:
         self._follow(None)
         self._timeout = self._tuning.retry + self._random.randrange(self._tuning.election // 2 + 1)
         if self.log.voter:
-            self.outbox.append((EVERYONE, Poll(self.log.decided)))
-            self._supporters = {self.index: self.log.promised}
-            self._count_support()
+            self.outbox.append((EVERYONE, PreVote(self.log.decided)))
+            self._pre_votes = {self.index: self.log.promised}
+            self._count_pre_votes()
 
-    def _on_poll(self, sender: int, poll: Poll) -> None:
-        content = self.leader_index is not None and self._silence < self._tuning.election - 1
+    def _on_pre_vote(self, sender: int, pre_vote: PreVote) -> None:
+        has_leader = self.leader_index is not None and self._silence < self._tuning.election - 1
         # Backing only those who are as far along keeps phase 1 short, and clear of truncated slots.
-        if self.log.voter and not content and poll.decided >= self.log.decided:
-            self.outbox.append((sender, Support(self.log.promised)))
+        if self.log.voter and not has_leader and pre_vote.decided >= self.log.decided:
+            self.outbox.append((sender, PreVoteGranted(self.log.promised)))
 
-    def _on_support(self, sender: int, support: Support) -> None:
-        if self._supporters:
-            self._supporters[sender] = support.promised
-            self._count_support()
+    def _on_pre_vote_granted(self, sender: int, grant: PreVoteGranted) -> None:
+        if self._pre_votes:
+            self._pre_votes[sender] = grant.promised
+            self._count_pre_votes()
 
-    def _count_support(self) -> None:
-        if len(self._supporters) > self.size // 2:
-            self.campaign(max(self._supporters.values()))
+    def _count_pre_votes(self) -> None:
+        if len(self._pre_votes) > self.size // 2:
+            self.campaign(max(self._pre_votes.values()))
 
     def campaign(self, above: int = 0) -> None:
         """Start phase 1 with a ballot higher than `above` and than any promised here."""
@@ -167,15 +167,15 @@ class Core:
 
     def _lead_if_elected(self, candidate: Candidate) -> None:
         if candidate.elected:
-            owed = candidate.inheritance(self.log.decided)
+            adopted = candidate.adopted_values(self.log.decided)
             self._follow(self.index)
             self.leader = Leader(
-                candidate.ballot, self.size, self.log, self.proposals, self._tuning, owed
+                candidate.ballot, self.size, self.log, self.proposals, self._tuning, adopted
             )
 
-    def _on_outbid(self, sender: int, outbid: Outbid) -> None:
-        if outbid.promised > self.log.promised:
-            self.log.promise(outbid.promised)
+    def _on_nack(self, sender: int, nack: Nack) -> None:
+        if nack.promised > self.log.promised:
+            self.log.promise(nack.promised)
             self._follow(None)
 
     # Leader
@@ -184,15 +184,15 @@ class Core:
         if self.leader and accepted.ballot == self.leader.ballot:
             self.leader.on_accepted(sender, accepted.slot)
 
-    def _on_alive(self, sender: int, alive: Alive) -> None:
-        if self.leader and alive.ballot == self.leader.ballot:
-            self.leader.on_alive(sender, alive.beat)
+    def _on_heartbeat_ack(self, sender: int, ack: HeartbeatAck) -> None:
+        if self.leader and ack.ballot == self.leader.ballot:
+            self.leader.on_heartbeat_ack(sender, ack.beat)
 
     # Acceptor
 
-    def _honours(self, sender: int, ballot: int) -> bool:
+    def _promise_or_nack(self, sender: int, ballot: int) -> bool:
         if ballot < self.log.promised:
-            self.outbox.append((sender, Outbid(self.log.promised)))
+            self.outbox.append((sender, Nack(self.log.promised)))
             return False
         self.log.promise(ballot)
         return True
@@ -202,10 +202,10 @@ class Core:
         # Silence about a truncated slot would pass for "no vote", so that gets no promise at all.
         if not log.voter or prepare.start <= log.truncated:
             return
-        is_news = prepare.ballot > log.promised
-        if not self._honours(sender, prepare.ballot):
+        is_higher = prepare.ballot > log.promised
+        if not self._promise_or_nack(sender, prepare.ballot):
             return
-        if is_news or self.leader_index is None:
+        if is_higher or self.leader_index is None:
             self._follow(None)
         votes = list(log.votes_from(prepare.start))
         page = next(pages(votes, lambda vote: value_weight(vote[2]), self._tuning.page), ())
@@ -214,7 +214,7 @@ class Core:
 
     def _on_accept(self, sender: int, accept: Accept) -> None:
         ballot, slot, value, decided = accept
-        if self._honours(sender, ballot):
+        if self._promise_or_nack(sender, ballot):
             if self.log.voter:
                 self.log.vote(slot, ballot, value)
                 self.outbox.append((sender, Accepted(ballot, slot)))
@@ -222,9 +222,9 @@ class Core:
 
     def _on_heartbeat(self, sender: int, heartbeat: Heartbeat) -> None:
         ballot, decided, beat = heartbeat
-        if self._honours(sender, ballot):
+        if self._promise_or_nack(sender, ballot):
             if beat and self.log.voter:
-                self.outbox.append((sender, Alive(ballot, beat)))
+                self.outbox.append((sender, HeartbeatAck(ballot, beat)))
             self._hear_leader(sender, ballot, decided)
 
     # Learner
@@ -268,7 +268,7 @@ class Core:
                 start = end
                 if final:
                     break
-        self._served[sender] = (fetch.start, self._now + self._tuning.patience(size) - 1)
+        self._served[sender] = (fetch.start, self._now + self._tuning.retry_after(size) - 1)
 
     def _on_chosen(self, sender: int, chosen: Chosen) -> None:
         if not self.is_follower:

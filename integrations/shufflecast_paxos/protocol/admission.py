@@ -33,12 +33,12 @@ neither knows the other's id, while one knows a different id, come from differen
 
 from __future__ import annotations
 
-from shufflecast_paxos.log import Log
-from shufflecast_paxos.messages import Hello, Outbox
-from shufflecast_paxos.tuning import Tuning
+from shufflecast_paxos.protocol.log import Log
+from shufflecast_paxos.protocol.messages import Hello, Outbox
+from shufflecast_paxos.protocol.tuning import Tuning
 
 NEW, RECOVERING, VOTER = range(3)
-_OPERATORS_WORD = 1  # sent in place of a ballot, and below every real one
+_DECLARED_EXISTING = 1  # sent in place of a ballot, and below every real one
 
 
 class Admission:
@@ -56,7 +56,7 @@ class Admission:
         self._answers: dict[int, Hello] = {}
         self._ticks = 0
         self._catch_up = (0, 0)  # a leader's ballot, and the slot to reach before voting
-        self.standing = VOTER if log.voter else NEW
+        self.state = VOTER if log.voter else NEW
         self.trusted: set[int] = set()
         self.foreign: set[int] = set()
         self.existing = False  # the operator says that the cluster exists
@@ -83,11 +83,11 @@ class Admission:
 
     def tick(self) -> None:
         """Ask again those whose answer is missing or, for a replica without a vote, stale."""
-        if self.standing == VOTER and len(self._answers) == len(self._peers):
+        if self.state == VOTER and len(self._answers) == len(self._peers):
             return
         if self._ticks % self._tuning.retry == 0:
             for peer in self._peers:
-                if self.standing != VOTER or peer not in self._answers:
+                if self.state != VOTER or peer not in self._answers:
                     self._greet(peer)
         self._ticks += 1
         self._review()
@@ -101,12 +101,12 @@ class Admission:
         else:
             self.foreign.discard(peer)
             self.trusted.add(peer)
-            if self.standing == NEW and hello.yours not in (0, self._store):
-                self.standing = RECOVERING
-            if not self._log.promised and hello.promised > _OPERATORS_WORD:
+            if self.state == NEW and hello.yours not in (0, self._store):
+                self.state = RECOVERING
+            if not self._log.promised and hello.promised > _DECLARED_EXISTING:
                 self._log.promise(hello.promised)
             stores = list(self._log.stores)
-            if not stores[peer] or (is_answer and self.standing == RECOVERING):
+            if not stores[peer] or (is_answer and self.state == RECOVERING):
                 stores[peer] = hello.store
             if tuple(stores) != self._log.stores:
                 self._log.admit(self._log.voter, tuple(stores))
@@ -118,30 +118,30 @@ class Admission:
 
     def _greet(self, peer: int, echo: int = 0, last_proposed: int = -1) -> None:
         log = self._log
-        promised = log.promised or (_OPERATORS_WORD if self.existing else 0)
-        hello = Hello(self._store, log.stores[peer], self.standing, echo, promised, last_proposed)
+        promised = log.promised or (_DECLARED_EXISTING if self.existing else 0)
+        hello = Hello(self._store, log.stores[peer], self.state, echo, promised, last_proposed)
         self._outbox.append((peer, hello))
 
     def _is_foreign(self, peer: int, hello: Hello) -> bool:
         known = self._log.stores[peer]
         return (
-            self.standing == hello.standing == VOTER
+            self.state == hello.state == VOTER
             and known != hello.store
             and hello.yours != self._store
             and bool(known or hello.yours)
         )
 
     def _review(self) -> None:
-        if (self.standing == NEW and (self._may_found() or self._may_join())) or (
-            self.standing == RECOVERING and self._has_recovered()
+        if (self.state == NEW and (self._may_found() or self._may_join())) or (
+            self.state == RECOVERING and self._has_recovered()
         ):
-            self.standing = VOTER
+            self.state = VOTER
             self._log.admit(True, self._log.stores)
 
     def _may_found(self) -> bool:
         if self.cluster_exists or self.expected & self.silent:
             return False
-        witnesses = sum(hello.standing != RECOVERING for hello in self._answers.values())
+        witnesses = sum(hello.state != RECOVERING for hello in self._answers.values())
         # A peer that is only now starting may be the one that knows better, so give it a moment.
         waited = not self.silent or self._ticks > self._tuning.election // 2
         return waited and witnesses >= self._size // 2
@@ -149,7 +149,7 @@ class Admission:
     def _may_join(self) -> bool:
         # If no voter is left then a majority has lost its disks, and joining would be founding.
         return not self.silent and any(
-            hello.standing == VOTER and hello.promised > _OPERATORS_WORD
+            hello.state == VOTER and hello.promised > _DECLARED_EXISTING
             for hello in self._answers.values()
         )
 

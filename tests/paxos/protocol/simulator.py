@@ -1,6 +1,6 @@
 """Runs real `Node`s on a hostile network, one seed a schedule.
 
-    python -m tests.paxos.simulator --schedules 100000 [--first SEED]
+    python -m tests.paxos.protocol.simulator --schedules 100000 [--first SEED]
 
 A schedule loses, repeats, delays and reorders messages, splits the network, pauses replicas, forces
 rival elections, cuts the power (also in mid-sync), starts replicas late and wipes any minority of
@@ -17,25 +17,25 @@ import sys
 import time
 from random import Random
 
-from shufflecast_paxos.log import Log
-from shufflecast_paxos.machine import outcome_of
-from shufflecast_paxos.messages import (
+from shufflecast_paxos.protocol.log import Log
+from shufflecast_paxos.protocol.machine import outcome_of
+from shufflecast_paxos.protocol.messages import (
     EVERYONE,
     READ,
     WRITE,
     Accept,
     Accepted,
-    Alive,
     Answers,
+    HeartbeatAck,
     Hello,
     Promise,
     Requests,
     Snapshot,
 )
-from shufflecast_paxos.node import Node
-from shufflecast_paxos.session import Call, Session
-from shufflecast_paxos.tuning import Tuning
-from tests.paxos.oracle import Ledger, Oracle, ViolationError, check
+from shufflecast_paxos.protocol.node import Node
+from shufflecast_paxos.protocol.session import Call, Session
+from shufflecast_paxos.protocol.tuning import Tuning
+from tests.paxos.protocol.oracle import Ledger, Oracle, ViolationError, check
 
 STEPS_A_TICK = 3
 TICKS_OF_FAULTS = 22
@@ -320,7 +320,7 @@ class World:
 
     def holdups(self, _):
         """Keeps back one kind of message, so that it arrives in a later ballot."""
-        self.held_kind = self.random.choice((Accept, Accepted, Accepted, Promise, Alive))
+        self.held_kind = self.random.choice((Accept, Accepted, Accepted, Promise, HeartbeatAck))
 
     def duels(self, host):
         if not host.node or not host.node.core.log.voter or not any(self.oracle.promised):

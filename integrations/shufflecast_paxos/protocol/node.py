@@ -10,27 +10,27 @@ from collections.abc import Callable
 from random import Random
 from typing import Any, Protocol
 
-from shufflecast_paxos.core import Core
-from shufflecast_paxos.log import Log, Record
-from shufflecast_paxos.machine import Application, Machine, outcome_of
-from shufflecast_paxos.messages import (
+from shufflecast_paxos.protocol.core import Core
+from shufflecast_paxos.protocol.log import Log, Record
+from shufflecast_paxos.protocol.machine import Application, Machine, outcome_of
+from shufflecast_paxos.protocol.messages import (
     READ,
     Answer,
     Answers,
     Command,
-    Leading,
+    FindLeader,
+    LeaderFound,
     Message,
     Outbox,
-    ReadAt,
+    ReadIndex,
     Requests,
     Snapshot,
-    WhoLeads,
     pages,
     weight,
 )
-from shufflecast_paxos.proposer import Leader
-from shufflecast_paxos.session import Session
-from shufflecast_paxos.tuning import Tuning
+from shufflecast_paxos.protocol.proposer import Leader
+from shufflecast_paxos.protocol.session import Session
+from shufflecast_paxos.protocol.tuning import Tuning
 
 _BACKLOG_BYTES = 64 << 20  # beyond these a leader drops requests, and their sessions retry
 _BACKLOG_COMMANDS = 16384
@@ -68,7 +68,11 @@ class Node:
     ) -> None:
         self.core = Core(index, size, log, tuning, random)
         self.core.handlers.update(
-            {Requests: self._on_requests, ReadAt: self._on_read_at, Snapshot: self._on_snapshot}
+            {
+                Requests: self._on_requests,
+                ReadIndex: self._on_read_index,
+                Snapshot: self._on_snapshot,
+            }
         )
         self.session = Session(random.getrandbits(63), tuning)  # of this replica's own callers
         self.applied = 0
@@ -96,8 +100,8 @@ class Node:
         """Take in a message from a client. Only the leader answers."""
         if type(message) is Requests:
             self._take((True, client), message.commands)
-        elif type(message) is WhoLeads and self.core.leader:
-            self._to_client(client, Leading(self._log.decided))
+        elif type(message) is FindLeader and self.core.leader:
+            self._to_client(client, LeaderFound(self._log.decided))
 
     def tick(self) -> None:
         """Let one unit of time pass."""
@@ -230,9 +234,9 @@ class Node:
         if is_client or address == self.core.index:
             self._reads.append((slot, origin, command))
         else:
-            self._to_replica(address, ReadAt(command[0], command[1], slot))
+            self._to_replica(address, ReadIndex(command[0], command[1], slot))
 
-    def _on_read_at(self, sender: int, read: ReadAt) -> None:
+    def _on_read_index(self, sender: int, read: ReadIndex) -> None:
         if read.session == self.session.id and (pending := self.session.pending.get(read.number)):
             self._reads.append((read.slot, (False, self.core.index), pending.command))
 

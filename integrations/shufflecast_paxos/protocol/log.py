@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from shufflecast_paxos.messages import Snapshot, Value
+from shufflecast_paxos.protocol.messages import Snapshot, Value
 
 CHOSEN = 1 << 62
 """The ballot of a value learnt to be decided. It outranks every vote, in phase 1 too."""

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections import deque
 from dataclasses import dataclass
 
-from shufflecast_paxos.log import Log
-from shufflecast_paxos.messages import (
+from shufflecast_paxos.protocol.log import Log
+from shufflecast_paxos.protocol.messages import (
     EVERYONE,
     Accept,
     Command,
@@ -18,7 +18,7 @@ from shufflecast_paxos.messages import (
     value_weight,
     weight,
 )
-from shufflecast_paxos.tuning import Tuning
+from shufflecast_paxos.protocol.tuning import Tuning
 
 
 class Candidate:
@@ -55,14 +55,14 @@ class Candidate:
         """Repeat each question that has no answer yet."""
         self._outbox += [(peer, Prepare(self.ballot, at)) for peer, at in self._awaited.items()]
 
-    def inheritance(self, decided: int) -> list[Value]:
+    def adopted_values(self, decided: int) -> list[Value]:
         """The values that the slots after `decided` must get, with gaps filled by empty ones."""
         slots = range(decided + 1, max(self._highest, default=0) + 1)
         return [self._highest[slot][1] if slot in self._highest else () for slot in slots]
 
 
 @dataclass(slots=True)
-class _Flight:
+class _Proposal:
     accept: Accept
     voters: set[int]
     sent_at: int
@@ -72,16 +72,16 @@ class Leader:
     """Batches commands into slots, keeps a window of slots in flight, and confirms reads."""
 
     def __init__(
-        self, ballot: int, size: int, log: Log, outbox: Outbox, tuning: Tuning, owed: list[Value]
+        self, ballot: int, size: int, log: Log, outbox: Outbox, tuning: Tuning, adopted: list[Value]
     ) -> None:
         self.ballot = ballot
         self.queue: deque[Command] = deque()
         self._index, self._majority = ballot % size, size // 2 + 1
         self._log, self._outbox, self._tuning = log, outbox, tuning
-        self._owed = deque(owed)
-        self._last_owed = log.decided + len(owed)
+        self._adopted = deque(adopted)
+        self._last_adopted = log.decided + len(adopted)
         self._next_slot = log.decided + 1
-        self._flights: dict[int, _Flight] = {}
+        self._in_flight: dict[int, _Proposal] = {}
         self._announced = log.decided
         self._now = self._proposed_at = 0
         self._beat = 0
@@ -93,10 +93,10 @@ class Leader:
     @property
     def last_proposed(self) -> int:
         """No slot above this one is decided, unless by a later leader."""
-        return max(self._last_owed, self._next_slot - 1)
+        return max(self._last_adopted, self._next_slot - 1)
 
     @property
-    def deserted(self) -> bool:
+    def lost_quorum(self) -> bool:
         """Whether a majority has been silent for so long that it may follow another."""
         return self._now - self._of_majority(self._heard_at) > 2 * self._tuning.election
 
@@ -105,8 +105,8 @@ class Leader:
 
     def flush(self) -> None:
         """Propose what is waiting, as far as the window allows."""
-        while (self.queue or self._owed) and len(self._flights) < self._tuning.slots_in_flight:
-            self._propose(self._owed.popleft() if self._owed else self._batch())
+        while (self.queue or self._adopted) and len(self._in_flight) < self._tuning.slots_in_flight:
+            self._propose(self._adopted.popleft() if self._adopted else self._batch())
         # One beat at a time confirms all the reads that came before it.
         if self.reads and self.reads[0][0] > self._beat:
             self._send_beat()
@@ -124,33 +124,33 @@ class Leader:
         self._proposed_at = self._now
         accept = Accept(self.ballot, slot, value, self._log.decided)
         self._outbox.append((EVERYONE, accept))
-        self._flights[slot] = _Flight(accept, set(), self._now)
+        self._in_flight[slot] = _Proposal(accept, set(), self._now)
         self._log.vote(slot, self.ballot, value)
         self.on_accepted(self._index, slot)
 
     def on_accepted(self, voter: int, slot: int) -> None:
         """Count a vote in this ballot."""
         self._heard_at[voter] = self._now
-        flight = self._flights.get(slot)
-        if flight is None:
+        proposal = self._in_flight.get(slot)
+        if proposal is None:
             return
-        flight.voters.add(voter)
+        proposal.voters.add(voter)
         log = self._log
-        while flight := self._flights.get(log.decided + 1):
-            if len(flight.voters) < self._majority:
+        while proposal := self._in_flight.get(log.decided + 1):
+            if len(proposal.voters) < self._majority:
                 break
             log.decided += 1
-            del self._flights[log.decided]
+            del self._in_flight[log.decided]
 
-    def on_alive(self, peer: int, beat: int) -> None:
+    def on_heartbeat_ack(self, peer: int, beat: int) -> None:
         """Count an answer to a heartbeat of this ballot."""
         self._heard_at[peer] = self._now
         self._beats[peer] = max(self._beats[peer], beat)
 
     def read(self, token: object) -> None:
         """Find a slot that covers every write finished by now: see `confirmed_reads`."""
-        # What earlier leaders decided is among the owed slots, which may not be decided here yet.
-        self.reads.append((self._beat + 1, max(self._log.decided, self._last_owed), token))
+        # What earlier leaders decided is in the adopted slots, which may not be decided here yet.
+        self.reads.append((self._beat + 1, max(self._log.decided, self._last_adopted), token))
 
     def confirmed_reads(self) -> list[tuple[int, object]]:
         """The slot and token of each read since which a majority has vouched for this leader."""
@@ -183,8 +183,8 @@ class Leader:
             self._send_beat()
         elif self._announced < self._log.decided and not busy:
             self.announce()
-        for flight in self._flights.values():
-            patience = self._tuning.patience(value_weight(flight.accept.value))
-            if len(flight.voters) < self._majority and self._now - flight.sent_at >= patience:
-                flight.sent_at = self._now
-                self._outbox.append((EVERYONE, flight.accept))
+        for proposal in self._in_flight.values():
+            timeout = self._tuning.retry_after(value_weight(proposal.accept.value))
+            if len(proposal.voters) < self._majority and self._now - proposal.sent_at >= timeout:
+                proposal.sent_at = self._now
+                self._outbox.append((EVERYONE, proposal.accept))
