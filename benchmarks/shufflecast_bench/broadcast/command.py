@@ -37,6 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="keep each contender's group for the whole run, and time series of messages on it",
     )
+    add("--series", type=units.count, metavar="N", help="messages a turn, with --warm")
+    add("--shuffle", action="store_true", help="join each group in another random order")
     add("--idle", type=units.count, metavar="SECONDS", help="also measure an idle member's CPU")
     add(
         "--timeout",
@@ -59,6 +61,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     lab.add_argument(
         "--blocked", type=units.count, metavar="N", help="block multicast to N receivers"
     )
+    lab.add_argument("--cut", action="store_true", help="cut batches, and rejoin them by GRO")
+    lab.add_argument(
+        "--racks", type=units.count, help="racks, each with an uplink as fast as a host"
+    )
+    lab.add_argument("--segments", action="store_true", help="keep multicast inside each rack")
+    lab.add_argument(
+        "--delay", type=units.count, metavar="MS", help="on each host's link, each way"
+    )
+    lab.add_argument("--kill", type=units.count, metavar="N", help="kill N receivers halfway")
 
     own = parser.add_argument_group("on your own hosts")
     own.add_argument("--ssh", metavar="HOST,...", help="the hosts, the sender first")
@@ -94,6 +105,8 @@ def _rounds(
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
     """Measure every contender at every size, print the tables and return the figures."""
+    if not args.warm:
+        flags.refuse(args, ["series"], "without --warm")
     sizes = args.sizes or [8 * 2**20 if args.quick else 200 * 10**6]
     repeats = args.repeats or (1 if args.quick else 5)
     with cluster.in_lab(args) if needs_lab(args) else cluster.by_remote_shell(args) as hosts:
@@ -109,7 +122,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
                 for contender in field
             }
             for size in sizes:
-                hosts.allocate(size * trial.series_length(size) if args.warm else size)
+                hosts.allocate(size * trial.series_length(hosts, size) if args.warm else size)
                 result["sizes"].append(summary.condense(size, _rounds(turns, size, repeats)))
         if args.idle:
             result["idle_cpu_percent"] = figures.summarize(trial.idle_cpu(hosts, args.idle))

@@ -14,13 +14,15 @@ class Contender:
     """A way to move the message.
 
     ``faults`` is what it meets of the loss that was asked for: all of it, only the cutting of
-    batches into packets that loss needs, or nothing.
+    batches into packets that loss needs, or nothing. A ``scattered`` one has its receivers in an
+    order that changes rack at every step.
     """
 
     name: str
     label: str
     channel: str
     one_receiver: bool = False
+    scattered: bool = False
     batching: bool | None = None
     faults: Literal["all", "split", "none"] = "all"
     programs: tuple[str, ...] = ()
@@ -35,6 +37,7 @@ ALL = {
         Contender("split", "Shufflecast, no loss, batches cut", "sdk", faults="split"),
         Contender("lossless", "Shufflecast, no loss", "sdk", faults="none"),
         Contender("chain", "TCP chain", "chain"),
+        Contender("scattered", "TCP chain, scattered", "chain", scattered=True),
         Contender("tcp", "one TCP flow", "tcp", one_receiver=True),
         Contender("unicast", "repeated TCP unicast", "tcp"),
         Contender(
@@ -57,9 +60,15 @@ def named(text: str) -> list[Contender]:
 def _obstacle(contender: Contender, setting: Mapping[str, Any], programs: set[str]) -> str | None:
     if contender.faults != "all" and not setting.get("loss"):
         return "is only a comparison for --loss"
+    if contender.scattered and not setting.get("racks"):
+        return "is only a comparison for --racks"
+    if setting.get("kill") and contender.channel != "sdk" and not contender.one_receiver:
+        return "cannot outlive a receiver"
     if contender.channel == "udp" and setting.get("loss"):
         return "cannot repair loss"
-    if contender.channel in ("udp", "udpcast") and setting.get("blocked"):
+    if contender.channel in ("udp", "udpcast") and (
+        setting.get("blocked") or setting.get("segments")
+    ):
         return "needs multicast"
     if contender.channel in ("udp", "udpcast") and setting["warm"]:
         return "cannot stay open for --warm"
@@ -79,6 +88,6 @@ def choose(
             field.append(contender)
         elif asked:
             raise BenchmarkError(f"the contender {contender.name} {obstacle}")
-        elif contender.faults == "all":
+        elif contender.faults == "all" and not contender.scattered:
             print(f"{contender.label} is left out: it {obstacle}", file=sys.stderr)
     return field

@@ -18,7 +18,9 @@ _COLUMNS = (
     ("ms", "ms", 3),
     ("Mbit/s", "mbit_s", 0),
     ("Shufflecast over this", "sdk_over_this", 2),
+    ("time over one copy's", "over_one_copy", 2),
     ("wire/payload", "wire_per_payload", 3),
+    ("uplink/payload", "uplink_per_payload", 2),
     ("sender CPU s/GB", "sender_cpu_s_per_gb", 2),
     ("receiver CPU s/GB", "receiver_cpu_s_per_gb", 2),
 )
@@ -27,11 +29,28 @@ _SDK_COLUMNS = (
     ("repair/payload", "repair_per_payload", 3),
     ("unicast/payload", "unicast_per_payload", 2),
     ("first send/warm", "first_over_warm", 2),
+    ("first uplink/payload", "first_uplink_per_payload", 2),
     ("first progress s", "first_progress_s", 3),
 )
+_WORDS = {
+    "cut": "batches cut and rejoined",
+    "blocked": "multicast blocked to {}",
+    "racks": "{} racks",
+    "segments": "no multicast between them",
+    "delay": "{} ms of delay a link",
+    "kill": "{} killed halfway",
+    "shuffle": "joining in any order",
+}
 _COLOURS = {"sdk": "tab:blue", "unbatched": "lightsteelblue", "split": "tab:cyan"}
 _COLOURS |= {"lossless": "navy", "tcp": "dimgray", "unicast": "tab:orange"}
-_COLOURS |= {"udpcast": "tab:green", "udp": "silver", "chain": "tab:red"}
+_COLOURS |= {"udpcast": "tab:green", "udp": "silver", "chain": "tab:red", "scattered": "salmon"}
+
+
+def _ratios(these: Sequence[Trial | None], those: Sequence[Trial | None]) -> figures.Summary:
+    pairs = zip(these, those, strict=True)
+    return figures.summarize(
+        this["mbit_s"] / that["mbit_s"] for this, that in pairs if this and that
+    )
 
 
 def condense(size: int, trials: Mapping[str, Sequence[Trial | None]]) -> dict[str, Any]:
@@ -43,11 +62,9 @@ def condense(size: int, trials: Mapping[str, Sequence[Trial | None]]) -> dict[st
         for figure in finished[0] if finished else ():
             entry[figure] = figures.summarize(trial[figure] for trial in finished)
         if finished and name != "sdk" and "sdk" in trials:
-            entry["sdk_over_this"] = figures.summarize(
-                ours["mbit_s"] / theirs["mbit_s"]
-                for ours, theirs in zip(trials["sdk"], rounds, strict=True)
-                if ours and theirs
-            )
+            entry["sdk_over_this"] = _ratios(trials["sdk"], rounds)
+        if "killed" in entry and "tcp" in trials:
+            entry["over_one_copy"] = _ratios(trials["tcp"], rounds)
         entries[name] = entry
     return {"size": size, "contenders": entries}
 
@@ -61,8 +78,7 @@ def _title(setting: Mapping[str, Any]) -> str:
         parts.append(f"{units.format_size(setting['queue'])} queues")
     if setting.get("loss"):
         parts.append(f"{setting['loss'] * 100:g}% loss")
-    if setting.get("blocked"):
-        parts.append(f"multicast blocked to {setting['blocked']}")
+    parts += [words.format(setting[name]) for name, words in _WORDS.items() if setting.get(name)]
     parts += [f"{name}={value}" for name, value in setting["sdk"].items()]
     return ", ".join(parts)
 
@@ -126,7 +142,8 @@ def _plot_times(result: Mapping[str, Any], axes: Axes) -> None:
     axes.set_xticks(sizes, labels, fontsize="small")
     axes.minorticks_off()
     axes.yaxis.set_major_formatter("{x:g}")
-    axes.set(ylabel="Time until all have confirmed (ms)", title=_title(result["setting"]))
+    axes.set_ylabel("Time until all have confirmed (ms)")
+    axes.set_title(_title(result["setting"]), wrap=True)
     axes.legend(frameon=False)
 
 
@@ -159,4 +176,4 @@ def _plot_rates(result: Mapping[str, Any], axes: Axes) -> None:
         axes.margins(y=0.3)
         axes.legend(loc="upper center", ncols=3, frameon=False)
     axes.set_ylabel("Throughput (Mbit/s)")
-    axes.set_title(title)
+    axes.set_title(title, wrap=True)

@@ -27,7 +27,13 @@ class Worker:
         self.name = name
         self._timeout = timeout
         self._deadline = 0.0
-        self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        self._command = command
+        self._launch()
+
+    def _launch(self) -> None:
+        self._process = subprocess.Popen(
+            self._command, stdin=subprocess.PIPE, stdout=subprocess.PIPE
+        )
         assert self._process.stdin
         assert self._process.stdout
         self._requests, self._replies = self._process.stdin, self._process.stdout
@@ -70,6 +76,16 @@ class Worker:
         """Make one call and wait for it."""
         self.start(method, **arguments)
         return self.result()
+
+    def kill(self) -> None:
+        """End the worker as a crash would."""
+        self._process.kill()
+
+    def restart(self) -> None:
+        """Replace the process with a new one, which remembers nothing."""
+        self.kill()
+        self.close()
+        self._launch()
 
     def close(self) -> None:
         """End the worker."""
@@ -123,11 +139,24 @@ def allocate(workers: Sequence[Worker], size: int, timeout: float) -> None:
     gather(workers)
 
 
-def connect(kind: str, sender: Worker, receivers: Sequence[Worker], **options: Any) -> str:
-    """Open one ``kind`` of channel from ``sender`` to ``receivers``, and return its name."""
+def connect(
+    kind: str,
+    sender: Worker,
+    receivers: Sequence[Worker],
+    *,
+    order: Sequence[Worker] = (),
+    **options: Any,
+) -> str:
+    """Open one ``kind`` of channel from ``sender`` to ``receivers``, and return its name.
+
+    They open their ends all at once, or one after another in an ``order``.
+    """
     everyone, name = [sender, *receivers], f"bench-{secrets.token_hex(6)}"
-    options = {"name": name, "members": len(everyone), **options}
-    for worker in everyone:
-        worker.start("open", kind=kind, sending=worker is sender, options=options)
-    call_all(everyone, "connect", contacts=gather(everyone))
+    options = {"name": name, "members": len(everyone), "in_order": bool(order), **options}
+    contacts: dict[Worker, Any] = {}
+    for together in [[worker] for worker in order] or [everyone]:
+        for worker in together:
+            worker.start("open", kind=kind, sending=worker is sender, options=options)
+        contacts |= zip(together, gather(together), strict=True)
+    call_all(everyone, "connect", contacts=[contacts[worker] for worker in everyone])
     return name

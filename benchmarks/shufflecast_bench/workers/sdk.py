@@ -1,5 +1,7 @@
 """The SDK as a channel."""
 
+from typing import Any
+
 import shufflecast
 from shufflecast_bench.workers.channel import Channel, Progress, Seat
 
@@ -13,11 +15,14 @@ class SdkChannel(Channel):
         super().__init__(seat)
         self._group = shufflecast.join(
             seat.options["name"],
-            size=seat.options["members"],
+            size=None if seat.options["in_order"] else seat.options["members"],
             interface=seat.interface.name,
             timeout=seat.timeout,
             **seat.options["join"],
         )
+
+    def connect(self, contacts: list[Any]) -> None:
+        self._group.wait_for(len(contacts), timeout=self.seat.timeout)
 
     def send(self, message: memoryview) -> None:
         self._group.send(message, timeout=self.seat.timeout)

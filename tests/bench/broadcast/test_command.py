@@ -68,6 +68,35 @@ def test_loss_and_blocking_strike_the_receivers_and_contenders_they_should(tmp_p
     assert result["setting"]["loss"] == 0.05
 
 
+def test_the_uplink_counts_each_crossing_of_a_chain(tmp_path):
+    require_lab()
+    network = ("--hosts", 4, "--racks", 2, "--segments", "--cut", "--shuffle")
+    field = ("--warm", "--series", 2, "--contenders", "sdk,chain,scattered")
+    result, _ = measured(tmp_path, *SMALL, *network, *field, "--sizes", "1MB")
+    copies = medians(result, "uplink_per_payload")
+    assert (int(copies["chain"]), int(copies["scattered"])) == (1, 3)
+    assert copies["sdk"] >= 1
+    assert medians(result, "unicast_per_payload")["sdk"] > 0
+
+
+def test_the_survivors_of_a_kill_are_timed_round_after_round(tmp_path):
+    require_lab()
+    deaths = ("--hosts", 3, "--kill", 1, "--repeats", 2, "--contenders", "sdk,tcp")
+    result, _ = measured(tmp_path, *SMALL, *deaths, "--rate", "100Mbit", "--sizes", "2MB")
+    ours, one_copy = result["sizes"][0]["contenders"].values()
+    times = zip(ours["seconds"]["samples"], one_copy["seconds"]["samples"], strict=True)
+    assert ours["over_one_copy"]["samples"] == pytest.approx([a / b for a, b in times])
+    assert ours["killed"]["samples"] == [1, 1]
+
+
+def test_a_chain_pays_the_delay_of_every_link(tmp_path):
+    require_lab()
+    require("vde_switch", "wirefilter")
+    field = ("--warm", "--series", 3, "--contenders", "chain")
+    result, _ = measured(tmp_path, *SMALL, "--hosts", 3, "--delay", 5, *field, "--sizes", 64)
+    assert medians(result, "ms")["chain"] >= 3 * 2 * 5
+
+
 def test_own_hosts_are_reached_through_the_remote_shell(make_lab, tmp_path):
     lab = make_lab(3, rate="100Mbit")
     shell = tmp_path / "remote shell"
@@ -88,6 +117,8 @@ def test_own_hosts_are_reached_through_the_remote_shell(make_lab, tmp_path):
         (["--contenders", "sdk,pigeon"], 2, "'pigeon' is not a contender"),
         (["--hosts", "1"], 1, "2 hosts or more"),
         (["--warm", "--hosts", "2", "--contenders", "udp"], 1, "cannot stay open"),
+        (["--kill", "7"], 1, "leaves none to time"),
+        (["--segments"], 1, "without --racks"),
         (["--blocked", "8"], 1, "there are 7"),
         (["--ssh", "a,b", "--loss", "1%"], 1, "--loss does not apply with --ssh"),
         (["--ssh=a,-oops"], 1, "not a host name"),
