@@ -22,7 +22,8 @@ _RUNS = {
     "--contenders sdk,tcp",
     "broadcast-idle": "--warm --sizes 64 --repeats 1 --contenders sdk --idle 5",
     "broadcast-chain-unshaped": f"{_CHAIN} --rate unshaped --sizes 64MiB",
-    "broadcast-chain-unshaped-2": f"{_CHAIN} --hosts 2 --rate unshaped --sizes 256MiB",
+    "broadcast-chain-unshaped-2": "--warm --contenders sdk,chain,tcp --hosts 2 --rate unshaped "
+    "--sizes 256MiB",
     "broadcast-chain-cut": f"{_CHAIN} --rate unshaped --cut --sizes 64MiB",
     "broadcast-chain-small-buffer": f"{_CHAIN} --socket-buffer 208KiB --sizes 64MiB --repeats 3",
     "broadcast-chain-delay": f"{_CHAIN} --delay 1 --rate 100Mbit --sizes 64,4KiB,64KiB "

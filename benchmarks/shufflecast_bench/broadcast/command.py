@@ -112,17 +112,18 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     with cluster.in_lab(args) if needs_lab(args) else cluster.by_remote_shell(args) as hosts:
         field = contenders.choose(args.contenders, hosts.setting, hosts.programs)
         result: dict[str, Any] = {"setting": hosts.setting, "sizes": []}
+        payloads = [size * (trial.series_length(hosts, size) if args.warm else 1) for size in sizes]
         with contextlib.ExitStack() as channels:
             turns = {
                 contender: channels.enter_context(
-                    trial.lasting_channel(hosts, contender, max(sizes))
+                    trial.lasting_channel(hosts, contender, max(payloads))
                 )
                 if args.warm
                 else functools.partial(trial.on_new_channel, hosts, contender)
                 for contender in field
             }
-            for size in sizes:
-                hosts.allocate(size * trial.series_length(hosts, size) if args.warm else size)
+            for size, payload in zip(sizes, payloads, strict=True):
+                hosts.allocate(payload)
                 result["sizes"].append(summary.condense(size, _rounds(turns, size, repeats)))
         if args.idle:
             result["idle_cpu_percent"] = figures.summarize(trial.idle_cpu(hosts, args.idle))

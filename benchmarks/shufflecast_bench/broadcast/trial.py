@@ -142,7 +142,10 @@ def series_length(cluster: Cluster, size: int) -> int:
 def lasting_channel(
     cluster: Cluster, contender: Contender, largest: int
 ) -> Iterator[Callable[[int], Trial]]:
-    """Open and warm a channel. What this yields takes a turn on it, with messages of a size."""
+    """Open and warm a channel for turns of up to ``largest`` bytes in all.
+
+    What this yields takes a turn on it, with messages of a given size.
+    """
 
     def turn(size: int) -> Trial:
         with cluster.faults(contender):
