@@ -1,11 +1,17 @@
 """libnorm (NACK-oriented reliable multicast, RFC 5740) as safe Python objects."""
 
-from .errors import ArgumentError, ClosedError, NormError, QueueFullError, SetupError
-from .events import Event, EventType
-from .instance import Instance
-from .layer import BatchingSupport, Counters, Layer, Meter, batching_support
-from .objects import DataObject, FileObject, NormObject, Stream, trim_pool
-from .session import Session
+from shufflecast_norm.errors import (
+    ArgumentError,
+    ClosedError,
+    NormError,
+    QueueFullError,
+    SetupError,
+)
+from shufflecast_norm.events import Event, EventType
+from shufflecast_norm.instance import Instance
+from shufflecast_norm.layer import BatchingSupport, Counters, Layer, Meter, batching_support
+from shufflecast_norm.objects import DataObject, FileObject, NormObject, Stream, trim_pool
+from shufflecast_norm.session import Session
 
 __all__ = [
     "ArgumentError",

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import enum
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-if TYPE_CHECKING:
-    from .objects import NormObject
-    from .session import Session
+from shufflecast_norm.objects import NormObject
+from shufflecast_norm.session import Session
 
 
 class EventType(enum.IntEnum):

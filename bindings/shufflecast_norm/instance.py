@@ -12,15 +12,15 @@ from collections import deque
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from ._norm import ffi, lib
-from .errors import ClosedError, SetupError
-from .events import Event, EventType
-from .objects import CLASSES, DataObject, NormObject
+from shufflecast_norm._norm import ffi, lib
+from shufflecast_norm.errors import SetupError
+from shufflecast_norm.events import Event, EventType
+from shufflecast_norm.handles import InstanceHandle
+from shufflecast_norm.objects import CLASSES, DataObject, NormObject
+from shufflecast_norm.session import Session
 
 if TYPE_CHECKING:
     from typing_extensions import Self
-
-    from .session import Session
 
 _ENDINGS = frozenset(
     {EventType.RX_OBJECT_COMPLETED, EventType.RX_OBJECT_ABORTED, EventType.TX_OBJECT_PURGED}
@@ -31,7 +31,7 @@ _POLL_SLICE = 0.25
 _open: set[Instance] = set()
 
 
-class Instance:
+class Instance(InstanceHandle):
     """libnorm's protocol thread. Any thread may call it; a forked child must make its own.
 
     `events` limits the event types that are reported. libnorm's queue has no bound, so read it.
@@ -47,12 +47,11 @@ class Instance:
     ) -> None:
         if cache_directory is not None and not os.path.isdir(cache_directory):
             raise SetupError(f"the cache directory {os.fspath(cache_directory)!r} does not exist")
-        self.batching = batching and bool(lib.sc_layer_linked())
+        super().__init__(batching)
         self._reported = frozenset(events)
         needed = self._reported | _ENDINGS | {EventType.REMOTE_SENDER_NEW}
         self._wanted = sum(1 << kind for kind in needed)
-        self._lock = threading.RLock()
-        self._sessions: dict[Any, Session] = {}
+        self._sessions: dict[Any, Session]
         self._pending: deque[Event] = deque()
         self._event = ffi.new("struct sc_event *")
         self._poller = ffi.new("int *")
@@ -62,16 +61,6 @@ class Instance:
         _open.add(self)
         if cache_directory is not None:
             lib.NormSetCacheDirectory(self._handle, os.fsencode(cache_directory))
-
-    @property
-    def closed(self) -> bool:
-        return self._handle is None
-
-    def fileno(self) -> int:
-        """A descriptor that becomes readable when libnorm has new events."""
-        with self._lock:
-            self._check_open()
-            return int(lib.NormGetDescriptor(self._handle))
 
     def events(self) -> list[Event]:
         """The events that are waiting. Does not block."""
@@ -114,10 +103,6 @@ class Instance:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
-
-    def _check_open(self) -> None:
-        if self.closed:
-            raise ClosedError("the NORM instance is closed, or was inherited through fork")
 
     def _collect(self) -> None:
         self._check_open()

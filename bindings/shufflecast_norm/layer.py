@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import socket
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-from ._norm import ffi, lib
-from .errors import check_range
-
-if TYPE_CHECKING:
-    from .session import Session
+from shufflecast_norm._norm import ffi, lib
+from shufflecast_norm.errors import check_range
+from shufflecast_norm.handles import SessionHandle
 
 MAX_NODE_ID = 2**32 - 2
 
@@ -70,7 +68,7 @@ class Meter(NamedTuple):
 class Layer:
     """A session's packet filter and meters. In a build without the layer they all stay at zero."""
 
-    def __init__(self, session: Session, tap: Any) -> None:
+    def __init__(self, session: SessionHandle, tap: Any) -> None:
         self._session = session
         self._tap = tap
         self._meter = ffi.new("struct sc_meter *")
@@ -124,4 +122,4 @@ class Layer:
         with self._session._guard:
             if lib.sc_layer_linked():
                 return self._session._doorbell
-            return self._session.instance.fileno()
+            return int(self._session.instance.fileno())

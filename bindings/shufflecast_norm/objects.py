@@ -11,13 +11,12 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ._norm import ffi, lib
-from .errors import ClosedError, NormError, check_range
+from shufflecast_norm._norm import ffi, lib
+from shufflecast_norm.errors import ClosedError, NormError, check_range
+from shufflecast_norm.handles import SessionHandle
 
 if TYPE_CHECKING:
     from typing_extensions import Buffer
-
-    from .session import Session
 
 _FLUSH_ACTIVE = 2
 _PATH_MAX = 4096
@@ -32,9 +31,10 @@ class NormObject:
     """Something being sent or received. `sender` is None for this session's own."""
 
     def __init__(
-        self, session: Session, handle: Any, size: int, info: bytes, sender: int | None = None
+        self, session: SessionHandle, handle: Any, size: int, info: bytes, sender: int | None = None
     ) -> None:
-        self.session = session
+        self.session: Any = session
+        """The `Session` that it belongs to."""
         self.size = size
         self.info = info
         self.sender = sender
@@ -90,7 +90,7 @@ class FileObject(NormObject):
     """A file. A received one is at `path` in the cache directory, and is removed if incomplete."""
 
     def __init__(
-        self, session: Session, handle: Any, size: int, info: bytes, sender: int | None = None
+        self, session: SessionHandle, handle: Any, size: int, info: bytes, sender: int | None = None
     ) -> None:
         super().__init__(session, handle, size, info, sender)
         name = ffi.new("char[]", _PATH_MAX)

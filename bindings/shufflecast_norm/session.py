@@ -9,15 +9,20 @@ import socket
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from ._norm import ffi, lib
-from .errors import ArgumentError, ClosedError, NormError, QueueFullError, SetupError, check_range
-from .layer import MAX_NODE_ID, Layer
-from .objects import DataObject, FileObject, NormObject, Stream
+from shufflecast_norm._norm import ffi, lib
+from shufflecast_norm.errors import (
+    ArgumentError,
+    NormError,
+    QueueFullError,
+    SetupError,
+    check_range,
+)
+from shufflecast_norm.handles import InstanceHandle, SessionHandle
+from shufflecast_norm.layer import MAX_NODE_ID, Layer
+from shufflecast_norm.objects import DataObject, FileObject, NormObject, Stream
 
 if TYPE_CHECKING:
     from typing_extensions import Buffer, Self
-
-    from .instance import Instance
 
 _Object = TypeVar("_Object", bound=NormObject)
 
@@ -31,22 +36,6 @@ _BATCH_BITS = 8 * 63000
 _LONGEST_GATHER = 0.004
 
 
-class _Guard:
-    """Holds the instance's lock around a native call, and refuses once the session has ended."""
-
-    def __init__(self, session: Session) -> None:
-        self._session = session
-
-    def __enter__(self) -> None:
-        self._session._lock.acquire()
-        if self._session.closed:
-            self._session._lock.release()
-            raise ClosedError("the NORM session is closed, or was inherited through fork")
-
-    def __exit__(self, *exception: object) -> None:
-        self._session._lock.release()
-
-
 def _ipv4(name: str, address: str) -> ipaddress.IPv4Address:
     try:
         return ipaddress.IPv4Address(address)
@@ -54,7 +43,7 @@ def _ipv4(name: str, address: str) -> ipaddress.IPv4Address:
         raise ArgumentError(f"{name} must be an IPv4 address, not {address!r}") from None
 
 
-class Session:
+class Session(SessionHandle):
     """Membership of one NORM session. Its defaults suit a cluster's LAN, not a radio link.
 
     `interface` is required because multicast would otherwise follow the default route.
@@ -64,7 +53,7 @@ class Session:
 
     def __init__(
         self,
-        instance: Instance,
+        instance: InstanceHandle,
         address: str,
         port: int,
         *,
@@ -83,11 +72,9 @@ class Session:
             socket.if_nametoindex(interface)
         except (OSError, ValueError):
             raise ArgumentError(f"there is no network interface {interface!r}") from None
-        self.instance = instance
+        super().__init__(instance)
         self._where = f"{group}:{port} on {interface}"
-        self._lock = instance._lock
-        self._guard = _Guard(self)
-        self._objects: dict[Any, NormObject] = {}
+        self._objects: dict[Any, NormObject]
         self._senders: dict[int, Any] = {}
         self._acking: set[int] = set()
         self._segment_size = 0
@@ -111,10 +98,6 @@ class Session:
             if group.is_multicast:
                 # libnorm never looks at a packet's destination: groups on one port would mix.
                 lib.NormSetRxPortReuse(handle, True, str(group).encode(), ffi.NULL, 0)
-
-    @property
-    def closed(self) -> bool:
-        return self._handle is None or self.instance.closed
 
     def set_loopback(self, loopback: bool) -> None:
         """Say whether other sessions on this host hear this one. It costs a copy of each packet."""
