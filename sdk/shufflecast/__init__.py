@@ -1,8 +1,8 @@
 """Reliable multicast for cluster jobs: `join` a group, then `send` and `recv`."""
 
-from .controller import Controller
-from .datagrams import Datagrams
-from .errors import (
+from shufflecast.controller import Controller
+from shufflecast.datagrams import Datagrams
+from shufflecast.errors import (
     AuthenticationError,
     BufferTooSmallError,
     ControllerError,
@@ -16,11 +16,11 @@ from .errors import (
     NetworkError,
     ShufflecastError,
 )
-from .group import Group, join
-from .message import Message
-from .roster import Member
-from .settings import parse_size
-from .stats import MemberStats, Stats
+from shufflecast.group import Group, join
+from shufflecast.message import Message
+from shufflecast.roster import Member
+from shufflecast.settings import parse_size
+from shufflecast.stats import MemberStats, Stats
 
 __all__ = [
     "AuthenticationError",

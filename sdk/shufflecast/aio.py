@@ -9,12 +9,12 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from .calls import Call, Deadline, Progress
-from .group import Group, required
-from .message import Message
-from .roster import Member
-from .settings import Settings
-from .stats import Stats
+from shufflecast.calls import Call, Deadline, Progress
+from shufflecast.group import Group, endpoint_of, required
+from shufflecast.message import Message
+from shufflecast.roster import Member
+from shufflecast.settings import Settings
+from shufflecast.stats import Stats
 
 if TYPE_CHECKING:
     from typing_extensions import Buffer, Self
@@ -37,7 +37,7 @@ async def join(
     group = await _in_thread(lambda: Group(name, size, label, resolved, deadline), Group.close)
     joined = AsyncGroup(group)
     try:
-        await _in_thread(lambda: group._gather(size, deadline))
+        await _in_thread(lambda: endpoint_of(group).gather(size, deadline))
     except asyncio.CancelledError:
         await joined.close()
         raise
@@ -49,6 +49,7 @@ class AsyncGroup:
 
     def __init__(self, group: Group) -> None:
         self._group = group
+        self._endpoint = endpoint_of(group)
 
     @property
     def name(self) -> str:
@@ -77,12 +78,12 @@ class AsyncGroup:
         progress: Progress | None = None,
         exclude: Iterable[int] = (),
     ) -> None:
-        call = self._group._send_call(data, exclude, timeout, progress)
-        if not self._group._needs_turn(call):
+        call = self._endpoint.send_call(data, exclude, timeout, progress)
+        if not self._endpoint.needs_turn(call):
             return await _run(call)
         turn = contextlib.ExitStack()
         await _in_thread(
-            lambda: turn.enter_context(self._group._turn(call)), lambda _: turn.close()
+            lambda: turn.enter_context(self._endpoint.turn(call)), lambda _: turn.close()
         )
         try:
             return await _run(call)
@@ -96,7 +97,7 @@ class AsyncGroup:
         sender: int | None = None,
         progress: Progress | None = None,
     ) -> Message:
-        return await _run(self._group._receive_call(None, sender, timeout, progress))
+        return await _run(self._endpoint.receive_call(None, sender, timeout, progress))
 
     async def recv_into(
         self,
@@ -106,7 +107,7 @@ class AsyncGroup:
         sender: int | None = None,
         progress: Progress | None = None,
     ) -> int:
-        call = self._group._receive_call(required(buffer), sender, timeout, progress)
+        call = self._endpoint.receive_call(required(buffer), sender, timeout, progress)
         return len((await _run(call)).data)
 
     async def close(self) -> None:

@@ -15,7 +15,7 @@ from concurrent.futures import Future
 from concurrent.futures import TimeoutError as FutureTimeoutError
 from typing import TYPE_CHECKING, Generic, TypeVar
 
-from .errors import (
+from shufflecast.errors import (
     BufferTooSmallError,
     DeadlineError,
     DeliveryDeadlineError,
@@ -23,10 +23,10 @@ from .errors import (
     InvalidArgumentError,
     InvalidBufferError,
 )
-from .message import Message
-from .transport.engine import Engine
-from .transport.inbox import Receive
-from .transport.outbox import Send
+from shufflecast.message import Message
+from shufflecast.transport.engine import Engine
+from shufflecast.transport.inbox import Receive
+from shufflecast.transport.outbox import Send
 
 if TYPE_CHECKING:
     from typing_extensions import Buffer

@@ -13,13 +13,13 @@ import struct
 import threading
 from typing import TYPE_CHECKING
 
-from .calls import Deadline, byte_view
-from .errors import DeadlineError, GroupClosedError, InvalidArgumentError, NetworkError
-from .interfaces import Interface
-from .message import Message
-from .roster import Place, Roster
-from .transport.keys import CIPHER_OVERHEAD, PROOF_SIZE, Seal
-from .transport.multicast import TTL, shares_host, smallest_mtu
+from shufflecast.calls import Deadline, byte_view
+from shufflecast.errors import DeadlineError, GroupClosedError, InvalidArgumentError, NetworkError
+from shufflecast.interfaces import Interface
+from shufflecast.message import Message
+from shufflecast.roster import Place, Roster
+from shufflecast.transport.keys import CIPHER_OVERHEAD, PROOF_SIZE, Seal
+from shufflecast.transport.multicast import TTL, shares_host, smallest_mtu
 
 if TYPE_CHECKING:
     from typing_extensions import Buffer
@@ -173,9 +173,11 @@ class Datagrams:
         if self._closed:
             raise GroupClosedError(f"group {self._place.group!r} is closed")
 
-    # The group calls the rest.
 
-    def _listen(self) -> None:
+class DatagramChannel(Datagrams):
+    """The same, with the controls that are the endpoint's and not the application's."""
+
+    def listen(self) -> None:
         """Start to hear multicast. It takes one of the host's memberships, so it waits for need."""
         with self._lock:
             self._check_open()
@@ -196,7 +198,8 @@ class Datagrams:
             self._listening = True
             self._poller.register(shared, select.EPOLLIN)
 
-    def _follow(self, roster: Roster) -> None:
+    def follow(self, roster: Roster) -> None:
+        """Address these members from now on."""
         members, own = roster.members.values(), self._place.member_id
         self._encrypt = any(member.encrypt for member in members)
         self._horizon = max(roster.members, default=0)
@@ -208,7 +211,12 @@ class Datagrams:
                 loop = shares_host(own, self._interface.address, members)
                 self._own.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, loop)
 
-    def _close(self) -> None:
+    def disown(self) -> None:
+        """In a forked child: refuse all use, and leave the sockets to the parent."""
+        self._closed = True
+
+    def close(self) -> None:
+        """Release the sockets."""
         with self._lock:
             self._closed = True
             self._poller.close()

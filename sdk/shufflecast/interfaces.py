@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
-from .errors import ControllerUnreachableError, InvalidArgumentError
+from shufflecast.errors import ControllerUnreachableError, InvalidArgumentError
 
 _SIOCGIFCONF, _SIOCGIFMTU, _SIOCETHTOOL = 0x8912, 0x8921, 0x8946
 _ETHTOOL_GSET = 1

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from .errors import InvalidArgumentError
+from shufflecast.errors import InvalidArgumentError
 
 DEFAULT_CONTROLLER = "http://127.0.0.1:7600"
 CONGESTION_CONTROLS = ("auto", "tfmcc")

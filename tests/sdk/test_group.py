@@ -232,7 +232,7 @@ def test_stats_can_be_read_while_members_come_and_the_group_closes(cluster):
 
     def watch():
         deadline = time.monotonic() + 60
-        while member._engine._thread.is_alive() and time.monotonic() < deadline:
+        while member._endpoint.engine._thread.is_alive() and time.monotonic() < deadline:
             member.stats()
             time.sleep(0)
         return member.stats()
@@ -245,8 +245,13 @@ def test_stats_can_be_read_while_members_come_and_the_group_closes(cluster):
 
 def test_close_survives_a_transport_thread_that_ends_before_it_is_woken(cluster, monkeypatch):
     member = cluster.join()
+<<<<<<< HEAD
     engine = member._engine
     ring, rung = engine._wakeup.set, []
+=======
+    engine = member._endpoint.engine
+    ring, rung = engine._ring, []
+>>>>>>> c1209d3 (Give Group and AsyncGroup one endpoint to stand on, and import absolutely)
 
     def ring_late():
         if engine._stopping:

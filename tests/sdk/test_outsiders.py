@@ -72,7 +72,7 @@ def test_a_replayed_message_comes_once_and_never_to_a_later_member(cluster, outs
     spy.send(heard * 2)
     nothing_for(receiver)
     nothing_for(newcomer)
-    assert newcomer._engine._multicast.layer.meter(sender.member_id).packets >= len(heard)
+    assert newcomer._endpoint.engine._multicast.layer.meter(sender.member_id).packets >= len(heard)
     cluster.broadcast(sender, [receiver, newcomer], b"the next one")
 
 
@@ -139,7 +139,9 @@ def test_the_unicast_port_takes_nothing_from_outsiders(cluster):
     sender, receiver = cluster.group(2)
     port = receiver.members[1].control_port
     frame = wire.Header(wire.Kind.CHUNK, sender.member_id, 9, 1, 6).encode() + b"forged"
-    server_key = _key_pair(receiver._membership.place.key, f"server {receiver.member_id}")[0]
+    server_key = _key_pair(receiver._endpoint.membership.place.key, f"server {receiver.member_id}")[
+        0
+    ]
     with zmq.Context() as context, context.socket(zmq.PUSH) as plain:
         plain.linger = 0
         # Even the server's public key, were it to leak, does not let another client key in.

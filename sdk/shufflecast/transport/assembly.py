@@ -6,7 +6,7 @@ import bisect
 import contextlib
 import mmap
 
-from .wire import span
+from shufflecast.transport.wire import span
 
 _MAPPED_FROM = 2**21
 _MAP_NORESERVE = 0x4000

@@ -13,21 +13,20 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 
+from shufflecast.errors import GroupClosedError
+from shufflecast.interfaces import Interface
+from shufflecast.message import Message
+from shufflecast.roster import Place, Roster
+from shufflecast.settings import Settings
+from shufflecast.stats import MemberStats, Stats
+from shufflecast.transport import wire
+from shufflecast.transport.inbox import Inbox, Receive
+from shufflecast.transport.multicast import Multicast
+from shufflecast.transport.outbox import TICK, Outbox, Send
+from shufflecast.transport.peers import Peers
+from shufflecast.transport.unicast import Unicast
 from shufflecast.wakeup import Wakeup
 from shufflecast_norm import ClosedError
-
-from ..errors import GroupClosedError
-from ..interfaces import Interface
-from ..message import Message
-from ..roster import Place, Roster
-from ..settings import Settings
-from ..stats import MemberStats, Stats
-from . import wire
-from .inbox import Inbox, Receive
-from .multicast import Multicast
-from .outbox import TICK, Outbox, Send
-from .peers import Peers
-from .unicast import Unicast
 
 log = logging.getLogger("shufflecast")
 

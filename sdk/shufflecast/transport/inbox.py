@@ -12,9 +12,9 @@ import itertools
 from collections import deque
 from dataclasses import dataclass, field
 
-from ..message import Message
-from .assembly import Assembly
-from .wire import FIRST_WINDOW, Credit, Header, Kind, State, span
+from shufflecast.message import Message
+from shufflecast.transport.assembly import Assembly
+from shufflecast.transport.wire import FIRST_WINDOW, Credit, Header, Kind, State, span
 
 MESSAGE_OVERHEAD = 768
 """What holding a message costs beside its bytes, so that empty ones fill the backlog too."""

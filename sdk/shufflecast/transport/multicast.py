@@ -7,12 +7,11 @@ from collections import deque
 from collections.abc import Collection, Iterator
 
 import shufflecast_norm as norm
-
-from ..interfaces import Interface
-from ..roster import Member, Place
-from ..settings import Settings
-from . import wire
-from .keys import CIPHER_OVERHEAD, PROOF_SIZE, Seal, derive
+from shufflecast.interfaces import Interface
+from shufflecast.roster import Member, Place
+from shufflecast.settings import Settings
+from shufflecast.transport import wire
+from shufflecast.transport.keys import CIPHER_OVERHEAD, PROOF_SIZE, Seal, derive
 
 _PACKET_OVERHEAD = 20 + 8 + 44  # IP, UDP and NORM_DATA with its coding extension and stamp
 _SMALLEST_MTU, _LARGEST_MTU = 328, 9000

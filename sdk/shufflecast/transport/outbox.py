@@ -8,15 +8,15 @@ import time
 from collections import deque
 from dataclasses import dataclass, field
 
-from ..interfaces import Interface
-from ..roster import Member
-from ..settings import Settings
-from .multicast import Multicast
-from .pacing import Pacer
-from .peers import Peer, Peers
-from .transfer import Output, Pace, Transfer
-from .unicast import Unicast
-from .wire import Credit, Header, Kind
+from shufflecast.interfaces import Interface
+from shufflecast.roster import Member
+from shufflecast.settings import Settings
+from shufflecast.transport.multicast import Multicast
+from shufflecast.transport.pacing import Pacer
+from shufflecast.transport.peers import Peer, Peers
+from shufflecast.transport.transfer import Output, Pace, Transfer
+from shufflecast.transport.unicast import Unicast
+from shufflecast.transport.wire import Credit, Header, Kind
 
 log = logging.getLogger("shufflecast")
 

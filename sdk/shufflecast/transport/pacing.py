@@ -12,9 +12,8 @@ from __future__ import annotations
 import math
 from collections import deque
 
+from shufflecast.transport.wire import MAX_CHUNK
 from shufflecast_norm import Meter
-
-from .wire import MAX_CHUNK
 
 LOWEST_RATE = 62_500.0
 

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from ..roster import Member, Roster
-from .route import Route
+from shufflecast.roster import Member, Roster
+from shufflecast.transport.route import Route
 
 _LINGER = 1.5
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from .wire import Credit
+from shufflecast.transport.wire import Credit
 
 _RELAPSE = 5.0
 _FIRST_HOLD = 0.25

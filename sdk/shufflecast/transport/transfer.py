@@ -13,8 +13,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from .route import Route
-from .wire import FIRST_WINDOW, MAX_UNICAST_CHUNK, Credit, State, span
+from shufflecast.transport.route import Route
+from shufflecast.transport.wire import FIRST_WINDOW, MAX_UNICAST_CHUNK, Credit, State, span
 
 _FIRST_POLL = 0.04
 _SLOWEST_POLL = 0.5

@@ -14,9 +14,9 @@ from collections.abc import Iterator
 import zmq
 from zmq.utils import z85
 
-from ..roster import Member, Place
-from .keys import derive
-from .wire import HEADER_SIZE, MAX_UNICAST_CHUNK
+from shufflecast.roster import Member, Place
+from shufflecast.transport.keys import derive
+from shufflecast.transport.wire import HEADER_SIZE, MAX_UNICAST_CHUNK
 
 _LINGER_MS = 500
 _CURVE_OVERHEAD = 64

@@ -1,0 +1,196 @@
+"""One member's resources, from joining to leaving. `Group` and `AsyncGroup` are its two faces."""
+
+from __future__ import annotations
+
+import atexit
+import contextlib
+import ipaddress
+import logging
+import os
+import socket
+import threading
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
+
+import zmq
+
+from shufflecast import interfaces
+from shufflecast.calls import Deadline, Progress, ReceiveCall, SendCall
+from shufflecast.controller.client import Client
+from shufflecast.controller.membership import Membership
+from shufflecast.datagrams import DatagramChannel, Datagrams
+from shufflecast.errors import GroupClosedError, NetworkError, ShufflecastError
+from shufflecast.roster import Contact, Member, Roster
+from shufflecast.settings import Settings
+from shufflecast.stats import Stats
+from shufflecast.transport.engine import Engine
+from shufflecast_norm import NormError
+
+if TYPE_CHECKING:
+    from typing_extensions import Buffer
+
+log = logging.getLogger("shufflecast")
+
+_INTRODUCTION = 1.0
+_TURNS_FROM = 2**20
+
+# An endpoint stays here until it is closed, so that one that is forgotten still leaves at exit.
+_open: set[Endpoint] = set()
+
+
+class Endpoint:
+    """A lease, the transport and the datagram sockets, kept in step with the roster."""
+
+    def __init__(
+        self, name: str, size: int | None, label: str | None, settings: Settings, deadline: Deadline
+    ) -> None:
+        self._take_turns = settings.take_turns
+        self.closed = self._forked = False
+        self._closing = threading.RLock()
+        try:
+            # The lease's thread may want to close the group before it is whole.
+            with self._closing, contextlib.ExitStack() as opened:
+                self._connect(opened, name, size, label, settings, deadline)
+                self._resources = opened.pop_all()
+                _open.add(self)
+        except ShufflecastError:
+            raise
+        except (OSError, NormError, zmq.ZMQError) as error:
+            raise NetworkError(
+                f"cannot join group {name!r}: {error}; `shufflecast doctor` checks this host"
+            ) from error
+
+    def _connect(
+        self,
+        opened: contextlib.ExitStack,
+        name: str,
+        size: int | None,
+        label: str | None,
+        settings: Settings,
+        deadline: Deadline,
+    ) -> None:
+        client = opened.enter_context(Client(settings.controller, settings.token, settings.ca_file))
+        interface = interfaces.choose(settings.interface, settings.controller)
+        listener = opened.enter_context(socket.create_server((interface.address, 0), backlog=4096))
+        own = opened.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
+        own.bind((interface.address, 0))
+        contact = Contact(
+            f"{socket.gethostname()}:{os.getpid()}" if label is None else label,
+            interface.address,
+            listener.getsockname()[1],
+            own.getsockname()[1],
+            interface.mtu,
+            settings.encrypt,
+        )
+        self.membership = Membership(client, name, contact, size, deadline.as_timeout)
+        opened.callback(self.membership.leave)
+        place = self.membership.place
+        self._datagrams = DatagramChannel(place, interface, own)
+        opened.callback(self._datagrams.close)
+        self.engine = Engine(place, interface, settings, listener, fixed=size is not None)
+        opened.callback(self.engine.close)
+        self._roster = Roster(0, {})
+        self._follow(self.membership.roster)
+        self.membership.start(self._follow, self.close)
+
+    def gather(self, size: int | None, deadline: Deadline) -> None:
+        """Wait for `size` members, and until the others know of this one. Closes on failure."""
+        try:
+            if size is not None:
+                self.membership.wait_for(size, deadline.as_timeout)
+            self.membership.wait_until_known(min(deadline.left, _INTRODUCTION))
+        except BaseException:
+            self.close()
+            raise
+        if len({ipaddress.ip_address(member.address).is_loopback for member in self.members}) > 1:
+            log.warning(
+                "group %s: some members are on loopback, where other hosts cannot reach them; "
+                "give each the controller's network address, or set SHUFFLECAST_INTERFACE",
+                self.name,
+            )
+
+    def _follow(self, roster: Roster) -> None:
+        if roster is not self._roster:
+            self._datagrams.follow(roster)
+            self.engine.set_roster(roster)
+            self._roster = roster
+
+    @property
+    def name(self) -> str:
+        return self.membership.place.group
+
+    @property
+    def members(self) -> tuple[Member, ...]:
+        return tuple(self._roster.members.values())
+
+    def datagrams(self) -> Datagrams:
+        """The datagrams, which hear multicast from now on."""
+        self.check_open()
+        self._datagrams.listen()
+        return self._datagrams
+
+    def stats(self) -> Stats:
+        if self._forked:
+            self.check_open()
+        return self.engine.stats()
+
+    def close(self) -> None:
+        if self._forked:
+            return
+        with self._closing:
+            self.closed = True
+            self._resources.close()
+            _open.discard(self)
+
+    def disown(self) -> None:
+        """A forked child has none of the threads, and must not speak for its parent."""
+        self.closed = self._forked = True
+        self._datagrams.disown()
+
+    def check_open(self) -> None:
+        if self._forked:
+            raise GroupClosedError(f"group {self.name!r} belongs to the parent process: join again")
+        if self.closed:
+            raise GroupClosedError(self.membership.dismissal or f"group {self.name!r} is closed")
+
+    def send_call(
+        self, data: Buffer, exclude: Iterable[int], timeout: float | None, progress: Progress | None
+    ) -> SendCall:
+        self.check_open()
+        return SendCall(self.engine, data, exclude, Deadline(timeout), progress)
+
+    def receive_call(
+        self,
+        buffer: Buffer | None,
+        sender: int | None,
+        timeout: float | None,
+        progress: Progress | None,
+    ) -> ReceiveCall:
+        self.check_open()
+        return ReceiveCall(self.engine, buffer, sender, Deadline(timeout), progress)
+
+    def needs_turn(self, call: SendCall) -> bool:
+        return self._take_turns and call.size >= _TURNS_FROM
+
+    @contextlib.contextmanager
+    def turn(self, call: SendCall) -> Iterator[None]:
+        with contextlib.ExitStack() as held:
+            if self.needs_turn(call):
+                held.callback(call.abandon)
+                held.enter_context(self.membership.turn(call.deadline.as_timeout))
+            yield
+
+
+@atexit.register
+def _close_all() -> None:
+    for endpoint in list(_open):
+        endpoint.close()
+
+
+def _disown_all() -> None:
+    for endpoint in _open:
+        endpoint.disown()
+    _open.clear()
+
+
+os.register_at_fork(after_in_child=_disown_all)
