@@ -245,13 +245,8 @@ def test_stats_can_be_read_while_members_come_and_the_group_closes(cluster):
 
 def test_close_survives_a_transport_thread_that_ends_before_it_is_woken(cluster, monkeypatch):
     member = cluster.join()
-<<<<<<< HEAD
-    engine = member._engine
-    ring, rung = engine._wakeup.set, []
-=======
     engine = member._endpoint.engine
-    ring, rung = engine._ring, []
->>>>>>> c1209d3 (Give Group and AsyncGroup one endpoint to stand on, and import absolutely)
+    ring, rung = engine._wakeup.set, []
 
     def ring_late():
         if engine._stopping:
