@@ -28,11 +28,11 @@ import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
 from shufflecast.controller import Controller
-from shufflecast.controller.client import Client
-from shufflecast.controller.etcd_gateway import EtcdGateway
-from shufflecast.controller.membership import Membership
-from shufflecast.controller.sessions import DirectSession
+from shufflecast.controller.stores.etcd_gateway import EtcdGateway
 from shufflecast.errors import ControllerError
+from shufflecast.membership.client import Client
+from shufflecast.membership.lease import Membership
+from shufflecast.membership.sessions import DirectSession
 from shufflecast.roster import Contact
 from shufflecast_bench import units
 from shufflecast_bench.errors import BenchmarkError

@@ -16,10 +16,10 @@ import zmq
 
 from shufflecast import interfaces
 from shufflecast.calls import Deadline, Progress, ReceiveCall, SendCall
-from shufflecast.controller.client import Client
-from shufflecast.controller.membership import Membership
 from shufflecast.datagrams import DatagramChannel, Datagrams
 from shufflecast.errors import GroupClosedError, NetworkError, ShufflecastError
+from shufflecast.membership.client import Client
+from shufflecast.membership.lease import Membership
 from shufflecast.roster import Contact, Member, Roster
 from shufflecast.settings import Settings
 from shufflecast.stats import Stats

@@ -3,8 +3,8 @@ from contextlib import ExitStack
 import pytest
 
 from shufflecast.controller import Controller
-from shufflecast.controller.client import Client
-from shufflecast.controller.membership import Membership
+from shufflecast.membership.client import Client
+from shufflecast.membership.lease import Membership
 from tests.controller.rig import contact, controller_process, write_certificate
 
 

@@ -15,8 +15,8 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from shufflecast.controller.driver import FabricStatus, SwitchDriver
-from shufflecast.controller.sessions import DirectSession
 from shufflecast.errors import InvalidArgumentError
+from shufflecast.membership.sessions import DirectSession
 from shufflecast.roster import Contact
 
 _SERVE = """

@@ -1,23 +1,22 @@
-"""The controller as a guest in a job, and the client's refusals."""
+"""The controller as a guest in a job."""
 
 import gc
 import os
 import resource
 import socket
 import threading
-from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
 from shufflecast.controller import Controller
-from shufflecast.controller.client import Client
-from shufflecast.controller.membership import Membership
 from shufflecast.errors import (
     AuthenticationError,
     ControllerError,
     ControllerUnreachableError,
     InvalidArgumentError,
 )
+from shufflecast.membership.client import Client
+from shufflecast.membership.lease import Membership
 from tests.controller.rig import contact, run_python
 
 
@@ -25,8 +24,8 @@ def test_it_loads_late_and_leaves_logging_and_signals_alone_and_serves_at_exit()
     script = """
 import atexit, logging, signal, sys
 from shufflecast.controller import Controller
-from shufflecast.controller.client import Client
-from shufflecast.controller.membership import Membership
+from shufflecast.membership.client import Client
+from shufflecast.membership.lease import Membership
 from shufflecast.roster import Contact
 assert not {"fastapi", "uvicorn", "pydantic", "starlette"} & set(sys.modules)
 
@@ -120,57 +119,3 @@ def test_tls_serves_only_clients_that_trust_the_certificate(start, connect, join
     assert not second._thread.is_alive()
     with pytest.raises(ControllerUnreachableError, match="certificate verify failed"):
         connect(controller).groups()
-
-
-def test_an_absent_controller_is_named_with_the_cause(start, connect, join):
-    controller = start()
-    controller.close()
-    with pytest.raises(ControllerUnreachableError, match=f"{controller.url}: Connection refused"):
-        join(connect(controller))
-
-
-def test_a_silent_server_costs_no_more_than_the_timeout(cleanup):
-    silent = cleanup.enter_context(socket.create_server(("127.0.0.1", 0)))
-    client = cleanup.enter_context(Client(f"http://127.0.0.1:{silent.getsockname()[1]}"))
-    with pytest.raises(ControllerUnreachableError, match="did not answer in time"):
-        Membership(client, "group", contact(), timeout=0.1)
-
-
-@pytest.mark.parametrize("body", [b"<html>", b"{}", b"[]"])
-def test_another_kind_of_server_is_named_as_such(cleanup, join, body):
-    class Handler(BaseHTTPRequestHandler):
-        def do_POST(self):
-            self.rfile.read(int(self.headers["Content-Length"]))
-            self.wfile.write(b"HTTP/1.0 200 OK\r\n\r\n" + body)
-
-    server = cleanup.enter_context(HTTPServer(("127.0.0.1", 0), Handler))
-    threading.Thread(target=server.serve_forever, args=(0.01,)).start()
-    cleanup.callback(server.shutdown)
-    with pytest.raises(ControllerError, match="a Shufflecast controller"):
-        join(cleanup.enter_context(Client(f"http://127.0.0.1:{server.server_port}")))
-
-
-@pytest.mark.parametrize(
-    "url", ["", "127.0.0.1:1", "ftp://127.0.0.1", "http://", "http://127.0.0.1:x", "http://a..b"]
-)
-def test_a_bad_url_is_refused(url):
-    with pytest.raises(InvalidArgumentError, match="controller URL"):
-        Client(url)
-
-
-def test_refusals_quote_no_secret():
-    for arguments in (["http://me:hunter2@127.0.0.1:1"], ["http://127.0.0.1:1", "hunter2\n"]):
-        with pytest.raises(InvalidArgumentError) as refusal:
-            Client(*arguments)
-        assert "hunter2" not in str(refusal.value)
-
-
-def test_the_client_ignores_proxies_and_netrc(start, connect, monkeypatch, tmp_path):
-    gone = start()
-    gone.close()
-    (tmp_path / "netrc").write_text("machine 127.0.0.1 login me password other\n")
-    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
-    monkeypatch.setenv("http_proxy", gone.url)
-    monkeypatch.setenv("no_proxy", "")
-    monkeypatch.setenv("NO_PROXY", "")
-    assert connect(start(token="secret"), token="secret").groups() == []

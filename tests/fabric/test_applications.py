@@ -9,9 +9,9 @@ import sys
 import pytest
 
 from shufflecast import DeadlineError
-from shufflecast.controller.client import Client
-from shufflecast.controller.membership import Membership
 from shufflecast.fabric import Routing
+from shufflecast.membership.client import Client
+from shufflecast.membership.lease import Membership
 from shufflecast.roster import Contact
 from shufflecast_bench.fabric import trials
 from shufflecast_bench.fabric.testbed import FabricLab

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import shufflecast
-from shufflecast.controller.client import Client
+from shufflecast.membership.client import Client
 from tests.paxos.test_replica import eventually
 from tests.release import release_env
 

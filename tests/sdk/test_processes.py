@@ -237,3 +237,11 @@ def test_importing_loads_no_server_or_integration():
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "shufflecast.group" in loaded
     assert not loaded & {"fastapi", "uvicorn", "starlette", "pyspark", "mpi4py", "os_ken"}
+
+
+def test_joining_loads_nothing_of_the_service():
+    code = "import sys, shufflecast as s; s.join('g', controller=sys.argv[1]); print(*sys.modules)"
+    with shufflecast.Controller() as controller:
+        loaded = subprocess.check_output([sys.executable, "-c", code, controller.url], text=True)
+    assert "shufflecast.membership.lease" in loaded.split()
+    assert not {"shufflecast.controller", "sqlite3", "asyncio"} & set(loaded.split())

@@ -23,9 +23,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from shufflecast.controller.client import Client
 from shufflecast.errors import ControllerError
 from shufflecast.fabric import Fabric, Switch, Topology, format_fabric, starting_fabric
+from shufflecast.membership.client import Client
 from shufflecast_bench import units
 from shufflecast_bench.fabric.vswitch import OpenVSwitch, wait_until
 from shufflecast_bench.lab import Fault, Host, LabError, Link, Namespace, Namespaces, Node

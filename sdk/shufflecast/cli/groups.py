@@ -8,7 +8,7 @@ import json
 
 from shufflecast.cli import flags
 from shufflecast.cli.terminal import say, say_table
-from shufflecast.controller.client import Client
+from shufflecast.membership.client import Client
 from shufflecast.settings import Settings
 
 

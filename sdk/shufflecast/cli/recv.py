@@ -10,10 +10,10 @@ import shufflecast
 from shufflecast.cli import flags
 from shufflecast.cli.signals import Stopped
 from shufflecast.cli.terminal import ProgressBar, say, size_text, warn
-from shufflecast.controller.protocol import check_group_name
 from shufflecast.files.destination import Stored
 from shufflecast.files.folder import Existing, Folder
 from shufflecast.files.receiver import STALL_SECONDS, Receiver, receiver_label
+from shufflecast.membership.protocol import check_group_name
 
 _JOIN_SECONDS = 60.0
 

@@ -7,9 +7,9 @@ import json
 
 from shufflecast.cli import flags
 from shufflecast.cli.terminal import say
-from shufflecast.controller.client import Client
 from shufflecast.errors import InvalidArgumentError
 from shufflecast.fabric.report import listed
+from shufflecast.membership.client import Client
 from shufflecast.settings import Settings
 
 

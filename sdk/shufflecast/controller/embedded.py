@@ -13,9 +13,10 @@ from concurrent.futures import Future
 from contextlib import ExitStack, suppress
 
 from shufflecast.controller.driver import IgmpDriver, SwitchDriver
-from shufflecast.controller.protocol import check_token
-from shufflecast.controller.store import SqliteStore, Store
+from shufflecast.controller.stores.base import Store
+from shufflecast.controller.stores.sqlite import SqliteStore
 from shufflecast.errors import ControllerError, InvalidArgumentError
+from shufflecast.membership.protocol import check_token
 
 MIN_LEASE = 0.3
 MAX_LEASE = 3600.0
@@ -91,8 +92,8 @@ class Controller:
             self.port: int = self._listener.getsockname()[1]
             self.url = f"{'https' if tls else 'http'}://{_url_host(listen)}:{self.port}"
             if etcd:
-                from shufflecast.controller.etcd import EtcdStore
-                from shufflecast.controller.etcd_gateway import EtcdGateway
+                from shufflecast.controller.stores.etcd import EtcdStore
+                from shufflecast.controller.stores.etcd_gateway import EtcdGateway
 
                 gateway = EtcdGateway(
                     etcd, etcd_ca_file, etcd_cert, etcd_key, etcd_user, etcd_password
@@ -112,10 +113,10 @@ class Controller:
         store: Store,
         driver: SwitchDriver,
     ) -> None:
-        # Imported here, so that programs which only join groups never load a web server.
+        # Imported here, because it is slow: the port is open by now, and members can queue at it.
         import asyncio
 
-        from shufflecast.controller.server import serve
+        from shufflecast.controller.http.server import serve
 
         ready: Future[Callable[[], object]] = Future()
 

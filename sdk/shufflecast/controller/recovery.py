@@ -14,7 +14,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 
-from shufflecast.controller.scheduling import Bell
+from shufflecast.controller.scheduling import Notifier
 
 PROLONGED_SECONDS = 2.0
 
@@ -26,7 +26,7 @@ class Recovery:
         self._began = float("-inf") if grace_ends is None else time.monotonic()
         self._wait_ends = grace_ends or 0.0
         self._lease = lease
-        self._changed = Bell()
+        self._changed = Notifier()
         self._closed = False
 
     @property
@@ -40,7 +40,7 @@ class Recovery:
 
     def group_restored(self) -> None:
         """Wake the joins that wait."""
-        self._changed.ring()
+        self._changed.notify_all()
 
     async def wait_until(self, restored: Callable[[], bool]) -> None:
         """Hold a join until its group is `restored`, or is no longer expected."""
@@ -54,4 +54,4 @@ class Recovery:
     def close(self) -> None:
         """Release every join that waits."""
         self._closed = True
-        self._changed.ring()
+        self._changed.notify_all()

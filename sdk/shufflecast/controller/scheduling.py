@@ -1,4 +1,4 @@
-"""How the controller's event loop waits: for blocking calls, for batches of them, and for news."""
+"""How the controller's event loop waits: for blocking calls, batches of them, and changes."""
 
 from __future__ import annotations
 
@@ -77,19 +77,19 @@ class Batches:
             self._written_marks = marks
 
 
-class Bell:
-    """Wakes the requests that are waiting at the moment it rings."""
+class Notifier:
+    """Wakes the requests that are waiting. Unlike a Condition, it needs no lock."""
 
     def __init__(self) -> None:
         self._waiters: set[asyncio.Future[None]] = set()
 
-    def ring(self) -> None:
+    def notify_all(self) -> None:
         """Wake them all."""
         for waiter in self._waiters:
             _wake(waiter)
 
     async def wait_until(self, ready: Callable[[], bool], seconds: float) -> None:
-        """Return when `ready`, which is asked again at each ring, or when the time is up."""
+        """Return when `ready`, asked again at each notification, or when the time is up."""
         loop = asyncio.get_running_loop()
         deadline = loop.time() + seconds
         while not ready() and loop.time() < deadline:

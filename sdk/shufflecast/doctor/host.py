@@ -8,12 +8,12 @@ from urllib.parse import urlsplit
 
 import shufflecast_norm
 from shufflecast import interfaces
-from shufflecast.controller.client import Client
 from shufflecast.doctor import facts
 from shufflecast.doctor.facts import Link
 from shufflecast.doctor.findings import Finding, command, loosen_rp_filter, sysctl
 from shufflecast.errors import AuthenticationError, ShufflecastError
 from shufflecast.interfaces import Interface
+from shufflecast.membership.client import Client
 from shufflecast.settings import Settings
 
 _ETHERNET_MTU = 1500
