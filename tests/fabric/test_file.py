@@ -26,6 +26,13 @@ def test_a_version_1_file_opens():
     assert load_fabric(SAMPLE) == Fabric(Topology(2, 1), switches, ("192.0.2.254", 6653), False)
 
 
+def test_a_file_that_release_0_1_0_wrote_opens():
+    fabric = load_fabric(SAMPLE.with_name("fabric-v1-written.toml"))
+    servers = (Server("10.0.0.1", 0, 4), Server("10.0.0.2", 0, 5))
+    assert fabric.switches[0] == Switch(0, 1, 1, {4: 2, 6: 3}, servers)
+    assert fabric == starting_fabric(Topology(2, 2), servers=2)
+
+
 @pytest.mark.parametrize("shape", [(2, 2), (3, 3)])
 def test_a_written_file_reads_back(shape):
     fabric = starting_fabric(Topology(*shape), servers=3)

@@ -15,7 +15,7 @@ from shufflecast.doctor.host import check_controller
 from shufflecast.errors import ControllerError
 from shufflecast.settings import Settings
 from tests.conftest import require_lab
-from tests.controller.rig import eventually, http, join_body
+from tests.controller.rig import ScriptedDriver, eventually, http, join_body
 
 VERSION_1 = Path(__file__).with_name("state-v1.sql")
 
@@ -66,6 +66,23 @@ def test_a_version_1_file_opens(start, connect, state):
     assert client.call("POST", "/v1/poll", {**identity, "version": 0})["expired"] == [2]
     answer = client.call("POST", "/v1/join", join_body("weights"))
     assert (answer["member_id"], answer["key"]) == (3, "11" * 32)
+
+
+def test_a_file_that_release_0_1_0_stored_opens_whole(start, connect, state):
+    state.write_bytes(VERSION_1.with_suffix(".db").read_bytes())
+    client = connect(start(state=state, driver=ScriptedDriver()))
+    model, weights = client.groups()
+    assert (model["name"], model["address"], len(model["members"])) == ("model", "239.193.122.8", 1)
+    assert [
+        (m["id"], m["label"], m["mtu"], m["encrypt"], m["multicast_source"])
+        for m in weights["members"]
+    ] == [(2, "node-é", 1500, True, True), (3, "node2", 9000, False, False)]
+    assert client.fabric()["failed_relays"] == [2]
+    ticket = "f55cd776cc74111f9da305e4cb10541ca2f703d65e348072f2f03bd02781a9fa"
+    identity = {"group": "weights", "member_id": 2, "ticket": ticket}
+    assert client.call("POST", "/v1/poll", {**identity, "version": 0})["expired"] == [1]
+    answer = client.call("POST", "/v1/join", join_body("weights"))
+    assert (answer["member_id"], answer["key"][:16]) == (4, "a4ea33c372258e6b")
 
 
 @pytest.mark.parametrize("exists", [False, True])
