@@ -218,11 +218,10 @@ def test_a_replica_that_was_replaced_while_paused_stops_and_says_why(make_cluste
 
 def test_a_folder_from_another_cluster_is_named_when_one_peer_is_up(make_cluster):
     cluster = make_cluster()
-    for folder in ("staging", "production"):
-        cluster.lose_controller()
-        zero, one = cluster.start(0, 1, folder=folder)
-        zero.write(folder)
-        one.kill()
+    zero, one = cluster.start(0, 1)
+    zero.write("production")
+    one.kill()
+    shutil.copytree(PROGRAM.with_name("c86698b") / "1", cluster.folder / "staging1")
     (stray,) = cluster.start(1, folder="staging")
     assert "from another cluster" in stray.refusal()
     eventually(lambda: "from another cluster" in zero.log.read_text())

@@ -400,7 +400,10 @@ class World:
 
     def is_well(self, host):
         core = host.node.core
-        if core.admission.foreign:
+        if core.admission.foreign or any(
+            host.index in other.node.core.admission.foreign for other in self.hosts
+        ):
+            # The manual admits this: it costs no write, and lasts until one folder is emptied.
             check(self.refounded, "liveness: only a second founding estranges replicas")
             return True
         return core.log.voter and host.ledger.count == len(self.oracle.history)

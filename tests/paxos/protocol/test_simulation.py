@@ -111,19 +111,21 @@ def test_a_planted_bug_is_caught(bug, monkeypatch):
     )
     owner, name = method.__qualname__.split(".")
     monkeypatch.setattr(getattr(module, owner), name, planted[name])
-    assert any(breaks_safety(seed) for seed in range(2000))
+    # Schedules in shifts are the longer ones, and are what finds a bug of admission.
+    worlds = (w for w in map(World, range(2000)) if bool(w.shift_length) == (owner == "Admission"))
+    assert any(map(breaks_safety, worlds))
 
 
 def test_with_no_witness_an_emptied_founder_and_new_replicas_can_found_a_second_cluster():
     """The one gap that the manual admits. The schedules that hold differ only in a witness."""
-    seed = next(seed for seed in range(2000) if breaks_safety(seed, witnesses=(None,)))
+    seed = next(seed for seed in range(2000) if breaks_safety(World(seed, witnesses=(None,))))
     for witness in WITNESSES:
         World(seed, witnesses=(witness,)).run()
 
 
-def breaks_safety(seed, **options):
+def breaks_safety(world):
     try:
-        World(seed, **options).run()
+        world.run()
     except ViolationError as violation:
         return "liveness" not in str(violation)
     except KeyError:
