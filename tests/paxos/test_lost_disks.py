@@ -17,6 +17,7 @@ from tests.paxos.test_replica import eventually
 from tests.release import release_env
 
 PROGRAM = Path(__file__).with_name("replica_program.py")
+LEASE = 0.6  # a join waits for killed members until their leases end
 REFUSAL_SECONDS = 1.2  # a cluster is founded and takes a write in half of this
 
 
@@ -63,9 +64,9 @@ class Process:
 
 
 class Cluster:
-    def __init__(self, folder, resources, lease):
+    def __init__(self, folder, resources):
         self.folder, self.resources = folder, resources
-        self.url = resources.enter_context(shufflecast.Controller(lease=lease)).url
+        self.lose_controller()
 
     def start(self, *indexes, size=3, folder="", env=None, **options):
         processes = []
@@ -83,15 +84,15 @@ class Cluster:
         with Client(self.url) as client:
             eventually(lambda: not client.groups())
 
-    def lose_controller(self):
+    def lose_controller(self, lease=LEASE):
         """From now on replicas start with a controller that has never heard of them."""
-        self.url = self.resources.enter_context(shufflecast.Controller()).url
+        self.url = self.resources.enter_context(shufflecast.Controller(lease=lease)).url
 
 
 @pytest.fixture
-def make_cluster(tmp_path):
+def cluster(tmp_path):
     with contextlib.ExitStack() as resources:
-        yield lambda lease=10: Cluster(tmp_path, resources, lease)
+        yield Cluster(tmp_path, resources)
 
 
 def await_voters(*processes):
@@ -104,8 +105,7 @@ def agreed(*processes):
     return first
 
 
-def test_a_replica_that_started_late_and_lost_its_disk_takes_no_write_with_it(make_cluster):
-    cluster = make_cluster()
+def test_a_replica_that_started_late_and_lost_its_disk_takes_no_write_with_it(cluster):
     one, two = cluster.start(1, 2)
     one.write("first")
     two.kill()
@@ -123,8 +123,8 @@ def test_a_replica_that_started_late_and_lost_its_disk_takes_no_write_with_it(ma
     assert [entry for entry in agreed(zero, one, two) if entry not in "XY"] == ["first", "last"]
 
 
-def test_a_write_that_the_last_release_took_with_a_late_starter_outlives_its_disk(make_cluster):
-    cluster, release = make_cluster(), release_env()
+def test_a_write_that_the_last_release_took_with_a_late_starter_outlives_its_disk(cluster):
+    release = release_env()
     one, two = cluster.start(1, 2, env=release)
     one.write("first")
     two.kill()
@@ -140,8 +140,7 @@ def test_a_write_that_the_last_release_took_with_a_late_starter_outlives_its_dis
 
 
 @pytest.mark.parametrize("old_starts_first", [True, False])
-def test_a_replica_of_the_last_release_works_beside_new_ones(make_cluster, old_starts_first):
-    cluster = make_cluster()
+def test_a_replica_of_the_last_release_works_beside_new_ones(cluster, old_starts_first):
     envs = (release_env(), None) if old_starts_first else (None, release_env())
     (zero,), (one,) = (cluster.start(index, env=env) for index, env in enumerate(envs))
     zero.write("founded")
@@ -156,9 +155,9 @@ def test_a_replica_of_the_last_release_works_beside_new_ones(make_cluster, old_s
     assert "ignoring" not in one.log.read_text() + two.log.read_text()
 
 
-def test_two_emptied_replicas_found_nothing_while_the_third_is_busy(make_cluster):
-    cluster = make_cluster()
-    zero, one, two = cluster.start(0, 1, 2)
+def test_two_emptied_replicas_found_nothing_while_the_third_is_busy(cluster):
+    (two,) = cluster.start(2)  # first, so that its place in the roster is the only witness
+    zero, one = cluster.start(0, 1)
     await_voters(zero, one, two)
     zero.write("kept")
     two.ask("propose", "keep 2 busy", 0.5)
@@ -173,8 +172,7 @@ def test_two_emptied_replicas_found_nothing_while_the_third_is_busy(make_cluster
 
 
 @pytest.mark.parametrize("witness", ["controller", "operator"])
-def test_an_emptied_founder_and_a_new_replica_heed_a_witness(make_cluster, witness):
-    cluster = make_cluster(lease=1)
+def test_an_emptied_founder_and_a_new_replica_heed_a_witness(cluster, witness):
     zero, one = cluster.start(0, 1)
     zero.write("kept")
     one.kill()
@@ -191,16 +189,14 @@ def test_an_emptied_founder_and_a_new_replica_heed_a_witness(make_cluster, witne
     assert agreed(zero, one, two)[0] == "kept"
 
 
-def test_a_fresh_cluster_starts_with_a_majority_after_a_false_start(make_cluster):
-    cluster = make_cluster(lease=1)
+def test_a_fresh_cluster_starts_with_a_majority_after_a_false_start(cluster):
     cluster.start(2)[0].kill()
     zero, one = cluster.start(0, 1)
     zero.write("first")
     assert agreed(zero, one) == ["first"]
 
 
-def test_a_replica_that_was_replaced_while_paused_stops_and_says_why(make_cluster):
-    cluster = make_cluster()
+def test_a_replica_that_was_replaced_while_paused_stops_and_says_why(cluster):
     zero, one, paused = cluster.start(0, 1, 2)
     await_voters(zero, one, paused)
     zero.write("before")
@@ -216,8 +212,7 @@ def test_a_replica_that_was_replaced_while_paused_stops_and_says_why(make_cluste
     assert agreed(zero, one, spare) == ["before", "after"]
 
 
-def test_a_folder_from_another_cluster_is_named_when_one_peer_is_up(make_cluster):
-    cluster = make_cluster()
+def test_a_folder_from_another_cluster_is_named_when_one_peer_is_up(cluster):
     zero, one = cluster.start(0, 1)
     zero.write("production")
     one.kill()
@@ -228,8 +223,9 @@ def test_a_folder_from_another_cluster_is_named_when_one_peer_is_up(make_cluster
 
 
 @pytest.mark.parametrize("command", ["done", "keep 0 busy"])
-def test_exiting_without_close_is_quiet_and_prompt(make_cluster, command):
-    (replica,) = make_cluster().start(0, size=1)
+def test_exiting_without_close_is_quiet_and_prompt(cluster, command):
+    cluster.lose_controller(lease=60)  # a short one may run out on a busy host, with a warning
+    (replica,) = cluster.start(0, size=1)
     replica.ask("propose", command, 0.3)
     replica.popen.communicate(timeout=20)
     assert (replica.popen.returncode, replica.log.read_text()) == (0, "")
