@@ -32,6 +32,8 @@ MODULES = {
     "shufflecast.controller.driver": ["FabricStatus", "IgmpDriver", "Listeners", "SwitchDriver"],
     "shufflecast.controller.openflow": [],
     "shufflecast.fabric": [],
+    "shufflecast.meeting": [],
+    "shufflecast.payloads": [],
     "shufflecast_norm": [],
     "shufflecast_mpi": [],
     "shufflecast_paxos": [],

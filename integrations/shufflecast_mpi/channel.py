@@ -22,10 +22,10 @@ from collections.abc import Sequence
 from mpi4py import MPI
 
 import shufflecast
+from shufflecast.meeting import MeetingError, host_identity
 from shufflecast_mpi import buffers, host, policy, waiting
 from shufflecast_mpi.buffers import Region
 from shufflecast_mpi.counters import totals
-from shufflecast_mpi.rendezvous import NoMulticastError
 from shufflecast_mpi.transfer import Link, PeerFailedError
 
 log = logging.getLogger("shufflecast.mpi")
@@ -45,7 +45,7 @@ class Channel:
     def __init__(self, comm: MPI.Intracomm, configured: int | None) -> None:
         self._comm = MPI.Intracomm(comm)
         self._rank = comm.rank
-        facts = waiting.allgather(comm, (host.identity(), configured))
+        facts = waiting.allgather(comm, (host_identity(), configured))
         hosts = [identity for identity, _ in facts]
         self._hosts = frozenset(hosts)
         self._leader_of = policy.leaders_of(hosts)
@@ -146,7 +146,7 @@ class Channel:
         if not self._sum(known_unable)[0]:
             try:
                 self._link = Link(self._leaders) if self._is_leader else None
-            except NoMulticastError as error:
+            except MeetingError as error:
                 _unable_since[self._hosts] = time.monotonic()
                 if self._rank == 0:
                     log.warning("shufflecast_mpi: using MPI's own broadcast: %s", error)

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from ipaddress import IPv4Interface
+from types import SimpleNamespace
 
 import shufflecast
 
@@ -61,34 +60,5 @@ def leaders_of(hosts: Sequence[Hashable]) -> list[int]:
     return [first.setdefault(host, rank) for rank, host in enumerate(hosts)]
 
 
-@dataclass(frozen=True)
-class Address:
-    """One IPv4 address of a host. `speed` is in Mbit/s, and 0 if unknown."""
-
-    interface: str
-    ip: IPv4Interface
-    speed: int = 0
-    default_route: bool = False
-
-
-def cluster_address(hosts: Sequence[Sequence[Address]]) -> Address | None:
-    """Pick the address of the first host that lies on the cluster's network.
-
-    That is the subnet which most of the other hosts are on, then the one whose slowest link is
-    fastest, then the one without the default route, which is usually the management network.
-    An address that several hosts claim, as that of ``docker0``, leads nowhere.
-    """
-    own, *others = hosts
-    foreign = {address.ip.ip for host in others for address in host}
-
-    def merit(candidate: Address) -> tuple[int, int, bool]:
-        speeds = [
-            max(found)
-            for host in others
-            if (found := [each.speed for each in host if each.ip.ip in candidate.ip.network])
-        ]
-        if not speeds:  # The hosts are on routed subnets, if they can be reached at all.
-            return 0, 0, candidate.default_route
-        return len(speeds), min(candidate.speed, *speeds), not candidate.default_route
-
-    return max((each for each in own if each.ip.ip not in foreign), key=merit, default=None)
+Address = SimpleNamespace
+"""Ranks of release 0.1.0 pickle their hosts' addresses under this name."""

@@ -71,7 +71,7 @@ def _on_free(comm: MPI.Comm, key: int, channel: Channel) -> None:
 def _on_finalize(comm: MPI.Comm, key: int, value: object) -> None:
     while _channels:
         _channels.pop().free()
-    rendezvous.close_controllers()
+    rendezvous.venue.close()
 
 
 @atexit.register
@@ -81,4 +81,4 @@ def _on_exit() -> None:
         return
     for channel in list(_channels):
         channel.disconnect()
-    rendezvous.close_controllers()
+    rendezvous.venue.close()

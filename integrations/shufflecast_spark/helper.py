@@ -20,17 +20,16 @@ import logging
 import mmap
 import os
 import queue
-import secrets
 import signal
 import sys
 import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any
 from urllib.parse import urlsplit
 
 import shufflecast
+from shufflecast.meeting import Invitation, Venue
 
 _MARK = "shufflecast-1"
 _PROGRESS_SECONDS = 0.2
@@ -81,17 +80,15 @@ def _bracket(host: str) -> str:
     return f"[{host}]" if ":" in host and not host.startswith("[") else host
 
 
-def _invite(stack: ExitStack, bind: str, host: str, port: str) -> tuple[dict[str, Any], str]:
-    """What executors need to join, and the URL by which the driver reaches the controller."""
-    url = own_url = os.environ.get("SHUFFLECAST_CONTROLLER", "")
-    token = os.environ.get("SHUFFLECAST_TOKEN")
-    if not url:
-        token = secrets.token_urlsafe(32)
-        controller = shufflecast.Controller(f"{_bracket(bind)}:{port}", token=token)
-        stack.enter_context(controller)
-        url = f"http://{_bracket(host)}:{urlsplit(controller.url).port}"
-        own_url = url if bind in ("0.0.0.0", "::") else controller.url
-    return {"name": f"spark-{secrets.token_hex(8)}", "controller": url, "token": token}, own_url
+def _invite(stack: ExitStack, bind: str, host: str, port: str) -> tuple[Invitation, Invitation]:
+    """The invitation for executors, and the driver's own, which may name another address."""
+    venue = Venue()
+    stack.callback(venue.close)
+    own = venue.invite("spark", _bracket(bind), int(port))
+    if not venue.embeds:
+        return own, own
+    public = own._replace(controller=f"http://{_bracket(host)}:{urlsplit(own.controller).port}")
+    return public, public if bind in ("0.0.0.0", "::") else own
 
 
 def _send_all(group: shufflecast.Group, memory: memoryview, orders: _Orders) -> None:
@@ -157,19 +154,17 @@ def _serve(stack: ExitStack, role: str, size: str, timeout_ms: str, *details: st
     os.ftruncate(descriptor, int(size))
     memory = memoryview(mmap.mmap(descriptor, int(size)))
     if role == "driver":
-        invitation, url = _invite(stack, *details)
-        label, place = "driver", {**invitation, "controller": url}
+        public, own = _invite(stack, *details)
+        label, for_executors = "driver", json.dumps(public._asdict())
     else:
-        label, place = details[0], json.loads(details[1])
+        label, own, for_executors = details[0], Invitation(**json.loads(details[1])), "-"
     # The sender gives a silent member up before the tasks of the healthy ones lose patience.
     member_timeout = int(timeout_ms) / 2000
-    group = shufflecast.join(
-        **place, label=label, timeout=30, member_timeout=member_timeout, backlog=2 * int(size)
-    )
+    group = own.join(label=label, timeout=30, member_timeout=member_timeout, backlog=2 * int(size))
     stack.enter_context(group)
     orders = _Orders(on_end=group.close)
     path = f"/proc/{os.getpid()}/fd/{descriptor}"
-    _say("ready", path, json.dumps(invitation) if role == "driver" else "-")
+    _say("ready", path, for_executors)
     try:
         (_send_all if role == "driver" else _receive_all)(group, memory, orders)
     except shufflecast.GroupClosedError:

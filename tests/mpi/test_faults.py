@@ -6,6 +6,7 @@ import pytest
 
 import shufflecast
 from shufflecast_bench.lab import MULTICAST
+from tests.release import release_env
 
 TRANSPORT_FAULTS = [
     "sender_fails",
@@ -96,6 +97,14 @@ def test_rank_0_settles_the_settings_for_all(open_mpi):
         )
     assert [way for way, _ in result["one_broadcast"]] == ["native"] * 3
     assert "token" in errors
+
+
+@pytest.mark.parametrize("old_rank", [0, 1])
+def test_a_rank_of_the_last_release_takes_part(open_mpi, old_rank):
+    script = f'[ "$OMPI_COMM_WORLD_RANK" = {old_rank} ] && export PYTHONPATH="$0"; exec "$@"'
+    wrapper = ["sh", "-c", script, release_env()["PYTHONPATH"]]
+    result, _ = open_mpi.python("faults.py", "one_broadcast", wrapper=wrapper)
+    assert [way for way, _ in result["one_broadcast"]] == ["multicast"] * 3
 
 
 def test_an_uncaught_exception_on_one_rank_ends_the_job(open_mpi):

@@ -23,7 +23,7 @@ os.environ.update(tuning.ENVIRONMENT)
 from mpi4py import MPI
 
 import shufflecast_mpi
-from shufflecast_mpi import host
+from shufflecast.meeting import host_identity
 
 WORLD = MPI.COMM_WORLD
 # Below this size the traffic of the barriers would drown that of the broadcast.
@@ -108,7 +108,7 @@ def main() -> None:
     """Run the plan in ``sys.argv[1]``."""
     plan = json.loads(sys.argv[1])
     comms = communicators(plan["algorithms"])
-    hosts = WORLD.allgather(host.identity())
+    hosts = WORLD.allgather(host_identity())
     counts_host = hosts.index(hosts[WORLD.rank]) == WORLD.rank
     # Connections and the group are made by the first call, which is reported apart.
     warm_up = np.ones(min(max(size for size, _ in plan["cases"]), 16 * 2**20), np.uint8)

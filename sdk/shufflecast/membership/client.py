@@ -18,7 +18,7 @@ from shufflecast.errors import (
     ControllerUnreachableError,
     InvalidArgumentError,
 )
-from shufflecast.membership.protocol import StandbyError, check_token
+from shufflecast.membership.protocol import StandbyError, check_token, pin_in
 from shufflecast.membership.sessions import DirectSession, check_ca_file, parse_urls, root_cause
 
 # How long to keep asking while a controller is there but does not serve: an election fits in it.
@@ -64,6 +64,9 @@ class Client:
         if token:
             check_token(token)
         check_ca_file(ca_file)
+        self._pin = pin_in(token)
+        if self._pin:
+            self.urls = tuple(f"https:{url.partition(':')[2]}" for url in self.urls)
         self._token = token
         self._ca_file = ca_file
         self._preferred = 0
@@ -71,7 +74,7 @@ class Client:
 
     def _open(self) -> None:
         self._closed = threading.Event()
-        self._session = DirectSession(self._ca_file)
+        self._session = DirectSession(self._ca_file, self._pin)
         if self._token:
             self._session.headers["Authorization"] = f"Bearer {self._token}"
 

@@ -71,6 +71,17 @@ def check_group_name(name: object) -> None:
         )
 
 
+def pinning_token(fingerprint: bytes, secret: str) -> str:
+    """A token that also pins its controller's certificate, by that one's SHA-256."""
+    return f"pin-sha256.{fingerprint.hex()}.{secret}"
+
+
+def pin_in(token: str | None) -> str | None:
+    """The fingerprint that `token` pins, in hex."""
+    match = re.match(r"pin-sha256\.([0-9a-f]{64})\.", token or "")
+    return match[1] if match else None
+
+
 def check_token(token: object) -> None:
     """Raise InvalidArgumentError, without quoting it, unless `token` fits in an HTTP header."""
     if not isinstance(token, str) or not re.fullmatch(r"[!-~]([ -~]{0,1022}[!-~])?", token):

@@ -22,14 +22,25 @@ from shufflecast.errors import InvalidArgumentError
 
 
 class DirectSession(requests.Session):
-    """Ignores proxy variables and .netrc, which are meant for the world outside the cluster."""
+    """Ignores proxy variables and .netrc, which are meant for the world outside the cluster.
 
-    def __init__(self, ca_file: str | os.PathLike[str] | None) -> None:
+    With a `pin`, it trusts the certificate whose SHA-256 that is, and no authority.
+    """
+
+    def __init__(self, ca_file: str | os.PathLike[str] | None, pin: str | None = None) -> None:
         super().__init__()
         self.trust_env = False
         system = ssl.get_default_verify_paths()
         self.verify = os.fspath(ca_file or "") or system.cafile or system.capath or True
         self.adapter = _CuttableAdapter()
+        if pin:
+            self.verify = False
+            # Given no context, urllib3 would load the system's authorities for each connection.
+            context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+            context.check_hostname = False
+            self.adapter.poolmanager.connection_pool_kw.update(
+                assert_fingerprint=pin, ssl_context=context
+            )
         self.mount("http://", self.adapter)
         self.mount("https://", self.adapter)
 

@@ -22,9 +22,11 @@ from uvicorn.server import ServerState
 
 from shufflecast.controller.driver import SwitchDriver
 from shufflecast.controller.election import Election
+from shufflecast.controller.http.either import EitherScheme
 from shufflecast.controller.http.guard import Guard
 from shufflecast.controller.http.routes import answer_poll, create_app
 from shufflecast.controller.stores.base import Store
+from shufflecast.membership.protocol import pin_in
 
 logger = logging.getLogger("shufflecast.controller")
 
@@ -129,9 +131,12 @@ async def serve(
             app, http=_Connection, ws="none", lifespan="off", interface="asgi3", proxy_headers=False
         )
         config.load()
+        protocol: Callable[[], asyncio.Protocol] = partial(_Connection, config, state, {})
+        if tls and pin_in(token):
+            protocol, tls = partial(EitherScheme, protocol, tls, HEAD_SECONDS, http_logger), None
         # The server gets a copy, so that the caller can still shut the socket down.
         server = await loop.create_server(
-            lambda: _Connection(config, state, {}),
+            protocol,
             sock=listener.dup(),
             backlog=BACKLOG,
             ssl=tls,
