@@ -6,6 +6,7 @@ take one MPI broadcast where mpi4py takes two.
 
 from __future__ import annotations
 
+import gc
 import pickle
 import struct
 from array import array
@@ -14,6 +15,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from shufflecast.payloads import pickle_apart
 from shufflecast_mpi import buffers
 from shufflecast_mpi.buffers import Region
 from shufflecast_mpi.counters import totals
@@ -73,10 +75,13 @@ def _receive_with_buffers(comm: RememberingComm, length: int, count: int, root: 
     return _pickle.loads_oob(stream, extras)
 
 
-def _dump(obj: Any) -> tuple[bytes, Sequence[MPI.buffer]]:
-    """Pickle with ``MPI.pickle``, which a program may have set to another serializer."""
+def _dump(obj: Any) -> tuple[bytes, Sequence[Any]]:
+    """Pickle as ``MPI.pickle`` is set to: a program may have given it another serializer."""
     protocol = _pickle.PROTOCOL
     if protocol is not None and not 0 <= protocol < 5:
+        if pickle.dumps in gc.get_referents(_pickle):  # No attribute tells which serializer it has.
+            pieces, extras = pickle_apart(obj, _pickle.THRESHOLD, any_array=False)
+            return b"".join(pieces), extras
         try:
             return _pickle.dumps_oob(obj)
         except TypeError:
