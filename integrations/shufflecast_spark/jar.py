@@ -12,6 +12,7 @@ from pathlib import Path
 from shufflecast import ShufflecastError
 
 SOURCES = Path(__file__).with_name("java")
+INSTALLED = Path("jars", "shufflecast-spark.jar")  # within a Spark's home
 _COMPILER = "org.codehaus.commons.compiler.samples.CompilerDemo"
 _COMPILE_SECONDS = 180
 
@@ -31,13 +32,22 @@ def find_spark_home() -> Path:
     return Path(pyspark.__file__).parent
 
 
-def build(spark_home: Path) -> Path:
-    """Return the jar for the Spark at `spark_home`, compiling it unless it is in the cache."""
+def _core(spark_home: Path) -> Path:
     cores = sorted((spark_home / "jars").glob("spark-core_*.jar"))
     if not cores:
         raise BuildError(f"found no Spark at {spark_home}: it has no jars/spark-core_*.jar")
+    return cores[0]
+
+
+def spark_version(spark_home: Path) -> str:
+    """The version of the Spark at `spark_home`, such as "3.5.1"."""
+    return _core(spark_home).stem.partition("-")[2].partition("-")[2]
+
+
+def build(spark_home: Path) -> Path:
+    """Return the jar for the Spark at `spark_home`, compiling it unless it is in the cache."""
     sources = sorted(SOURCES.glob("*.java"))
-    digest = hashlib.sha256(cores[0].name.encode())
+    digest = hashlib.sha256(_core(spark_home).name.encode())
     for source in sources:
         digest.update(source.read_bytes())
     try:
@@ -68,7 +78,8 @@ def _compile(sources: list[Path], spark_home: Path, jar: Path) -> None:
     with tempfile.TemporaryDirectory(dir=jar.parent) as scratch:
         classes = Path(scratch, "classes")
         classes.mkdir()
-        jars = os.pathsep.join(map(str, sorted((spark_home / "jars").glob("*.jar"))))
+        sparks_own = set((spark_home / "jars").glob("*.jar")) - {spark_home / INSTALLED}
+        jars = os.pathsep.join(map(str, sorted(sparks_own)))
         command = [java, "-XX:TieredStopAtLevel=1", "-cp", jars, _COMPILER, "-classpath", jars]
         command += ["-g:source,lines", "-d", str(classes), *map(str, sources)]
         done = subprocess.run(command, capture_output=True, text=True, timeout=_COMPILE_SECONDS)

@@ -7,25 +7,32 @@ import sys
 from collections.abc import Mapping
 from pathlib import Path
 
+from shufflecast_spark import jar
+
 PLUGIN = "shufflecast.spark.ShufflecastPlugin"
 PYTHON = "spark.shufflecast.python"
+# java/Loader.java says why the plugin is started as a metrics source.
+LOADER = {"spark.metrics.conf.driver.source.shufflecast.class": "shufflecast.spark.Loader"}
 
 
-def _joined(*lists: str | None) -> str:
-    items = (item.strip() for text in lists for item in (text or "").split(","))
-    return ",".join(dict.fromkeys(item for item in items if item))
+def joined(*lists: str | None, separator: str = ",") -> str:
+    """One list with each item of the `lists`, once."""
+    items = (item.strip() for text in lists for item in (text or "").split(separator))
+    return separator.join(dict.fromkeys(item for item in items if item))
 
 
-def plugin_properties(existing: Mapping[str, str], jar: Path) -> dict[str, str]:
-    """The properties to set, given the job's `existing` ones."""
-    # Executors try these in turn: the job's own Python, this one's path, then whatever is on PATH.
-    pythons = _joined(
-        existing.get("spark.pyspark.python") or os.environ.get("PYSPARK_PYTHON"),
-        sys.executable,
-        "python3",
-    )
-    return {
-        "spark.plugins": _joined(existing.get("spark.plugins"), PLUGIN),
-        "spark.jars": _joined(existing.get("spark.jars"), jar.as_uri()),
-        PYTHON: existing.get(PYTHON) or pythons,
-    }
+def pythons(existing: Mapping[str, str]) -> dict[str, str]:
+    """What each machine tries in turn: the job's own Python, this one's path, then PATH's."""
+    own = existing.get("spark.pyspark.python") or os.environ.get("PYSPARK_PYTHON")
+    return {PYTHON: existing.get(PYTHON) or joined(own, sys.executable, "python3")}
+
+
+def class_path(existing: Mapping[str, str], plugin: Path, spark_home: Path) -> dict[str, str]:
+    """The jar for the driver, in the property that a job is least likely to set as well."""
+    if jar.spark_version(spark_home).startswith("3."):
+        key, default = "spark.driver.extraClassPath", ""
+    else:
+        # Spark adds this one to the job's extraClassPath. Some releases give it a default.
+        key = "spark.driver.defaultExtraClassPath"
+        default = "hive-jackson/*" if (spark_home / "hive-jackson").is_dir() else ""
+    return {key: joined(existing.get(key, default), str(plugin), separator=os.pathsep)}

@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from shufflecast import InvalidArgumentError
-from shufflecast_spark import jar
-from shufflecast_spark.options import PLUGIN, plugin_properties
+from shufflecast_spark import jar, options
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -79,7 +78,7 @@ def _install(builder: SparkSession.Builder) -> str | None:
     if _uses_connect(chosen):
         return "with Spark Connect, start the server with the options of `shufflecast-spark`"
     if running := SparkContext._active_spark_context:
-        if PLUGIN in (running.getConf().get("spark.plugins") or ""):
+        if _report(running):
             return None
         return "Spark was running before enable(); stop it first, or use `shufflecast-spark`"
     SparkContext._ensure_initialized(conf=SparkConf().setAll(list(chosen.items())))
@@ -91,8 +90,9 @@ def _install(builder: SparkSession.Builder) -> str | None:
         loader.addURL(jvm.java.net.URL(path.as_uri()))
     except (jar.BuildError, Py4JError) as error:
         return str(error)
-    for key, value in plugin_properties(existing, path).items():
-        builder.config(key, value)
+    # The class is now sure to load, and a plugin starts before any executor can.
+    builder.config("spark.plugins", options.joined(existing.get("spark.plugins"), options.PLUGIN))
+    builder.config(map=dict(options.pythons(existing)))
     return None
 
 
@@ -105,17 +105,41 @@ def _uses_connect(properties: dict[str, str]) -> bool:
     )
 
 
+def _report(context: Any) -> str | None:
+    """The counters as JSON, from the driver's JVM."""
+    from py4j.java_gateway import JavaClass
+
+    plugin = context._jsc and getattr(context._jvm, options.PLUGIN)
+    return plugin.stats() if isinstance(plugin, JavaClass) else None
+
+
+def _remote_report(spark: SparkSession) -> str | None:
+    """The same from a Connect server. Over VALUES the query needs no executor."""
+    from pyspark.errors import AnalysisException
+
+    try:
+        [[report]] = spark.sql(
+            f"SELECT java_method('{options.PLUGIN}', 'stats') FROM VALUES (1)"
+        ).collect()
+    except AnalysisException as error:
+        if "UNEXPECTED_CLASS_TYPE" not in str(error):
+            raise
+        return None
+    return None if report in (None, "null") else str(report)
+
+
 def stats(spark: SparkSession) -> Stats:
     """The plugin's counters for a running session. Without the plugin, `reasons` says so."""
-    absent = Stats(reasons=("the plugin is not running in this session",))
     if not type(spark).__module__.startswith("pyspark.sql"):
         raise InvalidArgumentError(f"stats takes a SparkSession, not a {type(spark).__name__}")
     if type(spark).__module__.startswith("pyspark.sql.connect"):
-        return absent
-    context: Any = spark.sparkContext
-    if context._jsc is None or PLUGIN not in context.getConf().get("spark.plugins", ""):
-        return absent
-    values = json.loads(context._jvm.shufflecast.spark.ShufflecastPlugin.stats())
+        report = _remote_report(spark)
+    else:
+        report = _report(spark.sparkContext)
+    if not report:
+        return Stats(reasons=("the plugin is not running in this session",))
+    values = json.loads(report)
     values["read_seconds"] = values.pop("read_nanoseconds", 0) / 1e9
     values["reasons"] = tuple(values["reasons"])
-    return Stats(**values)
+    # A server, or the jar that is installed in Spark, may be of a later release.
+    return Stats(**{key: value for key, value in values.items() if key in Stats.__annotations__})

@@ -77,12 +77,21 @@ def iterate(spark, rounds, size):
         value.destroy()
 
 
-def wait_for_delivery(spark, total):
+def wait_for(spark, condition):
+    """Wait until the counters meet `condition`."""
     for _ in range(6000):
-        if shufflecast_spark.stats(spark).delivered_bytes >= total:
+        if condition(shufflecast_spark.stats(spark)):
             return
         time.sleep(0.01)
-    raise TimeoutError(f"the broadcast did not arrive: {shufflecast_spark.stats(spark)}")
+    raise TimeoutError(f"waited in vain, with {shufflecast_spark.stats(spark)}")
+
+
+def wait_for_delivery(spark, total):
+    wait_for(spark, lambda now: now.delivered_bytes >= total)
+
+
+def wait_for_reason(spark, words):
+    wait_for(spark, lambda now: any(words in reason for reason in now.reasons))
 
 
 @contextlib.contextmanager
@@ -168,11 +177,3 @@ def secret_and_settings(spark):
     invitation = json.loads(_private(_private(current.get(None), "sender"), "invitation"))
     shown = [spark.sparkContext.getConf().getAll(), jvm.System.getProperties().toString()]
     return invitation, str(shown)
-
-
-def wait_for_reason(spark, words):
-    for _ in range(600):
-        if any(words in reason for reason in shufflecast_spark.stats(spark).reasons):
-            return
-        time.sleep(0.1)
-    raise TimeoutError(f"no reason says {words!r}: {shufflecast_spark.stats(spark)}")

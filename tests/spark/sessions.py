@@ -15,13 +15,11 @@ NO_WORKERS = "local-cluster[0,1,1024]"
 
 def check_own_plugins_and_jars_are_kept():
     """The jar is in spark-defaults.conf, and the plugin is named after enable()."""
-    builder = enable(SparkSession.builder.master("local[1]")).config("spark.plugins", "OwnPlugin")
+    builder = enable(SparkSession.builder.master("local[1]")).config("spark.plugins", "Own")
     with builder.getOrCreate() as spark:
         context = spark.sparkContext
-        assert context._jvm.System.getProperty("own.plugin") == "loaded"
-        jars = context._jsc.sc().listJars().mkString(" ")
-        assert "own.jar" in jars
-        assert "shufflecast-spark" in jars
+        assert context._jvm.System.getProperty("own.driver") == "loaded"
+        assert "own.jar" in context._jsc.sc().listJars().mkString(" ")
         assert stats(spark).reasons == ("a local master has no executors to send to",)
         assert context.broadcast(jobs.payload(2 << 20)).value == jobs.payload(2 << 20)
         assert builder.getOrCreate() is spark
@@ -31,17 +29,17 @@ def check_own_plugins_and_jars_are_kept():
 
 
 def check_refusals(jvm):
-    options = jvm.shufflecast.spark.Options
+    def refusal(version, **properties):
+        conf = jvm.org.apache.spark.SparkConf(False)
+        for name, value in properties.items():
+            conf.set(f"spark.{name}", value)
+        return jvm.shufflecast.spark.Options.refusal(version, conf)
+
     for version in ("3.4.4", "3.50.0", "5.0.0"):
-        assert f"Spark {version} is unknown" in options.refuseVersion(version)
-    for switch in (
-        "network.crypto.enabled",
-        "authenticate.enableSaslEncryption",
-        "ssl.rpc.enabled",
-    ):
-        conf = jvm.org.apache.spark.SparkConf(False).set(f"spark.{switch}", "true")
-        assert switch in options.refuseMulticast(conf)
-    assert options.refuseMulticast(jvm.org.apache.spark.SparkConf(False)) is None
+        assert f"Spark {version} is unknown" in refusal(version)
+    connect = "org.apache.spark.sql.connect.SparkConnectPlugin"
+    assert "3.5 Connect" in refusal("3.5.1", plugins=connect)
+    assert refusal("3.5.1") is refusal("4.0.0", plugins=connect) is None
 
 
 def check_the_message_format(jvm):
@@ -74,4 +72,5 @@ if __name__ == "__main__":
     check_a_running_session_is_left_alone()
     check_a_bad_setting_is_explained("python", "/no/python", "/no/python")
     check_a_bad_setting_is_explained("threshold", "much", "spark.shufflecast.threshold")
+    check_a_bad_setting_is_explained("enabled", "false", "enabled is false")
     check_a_bad_setting_is_explained("rate", "fast", "fast")

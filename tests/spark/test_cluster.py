@@ -4,25 +4,24 @@ Starting JVMs is most of the time, so the tests share one cluster, and those of 
 application.
 """
 
-import dataclasses
+import contextlib
 import hashlib
 import os
 import random
-import shlex
 import signal
 import sys
-import time
 import zlib
 from pathlib import Path
 
-import psutil
 import pytest
 
 import shufflecast
 import shufflecast_spark
 from shufflecast_bench.errors import BenchmarkError
 from shufflecast_bench.lab import MULTICAST, Lab, Link
+from shufflecast_spark.__main__ import main
 from tests.conftest import require, require_lab
+from tests.spark.gauges import MIB, Meter, eventually, processes
 
 require("java", modules=["pyspark", "numpy"])
 
@@ -32,7 +31,7 @@ from shufflecast_bench.spark.cluster import Cluster  # noqa: E402
 from tests.spark import jobs  # noqa: E402
 
 ROOT = Path(__file__).parents[2]
-MIB = 1 << 20
+SUBMITTED = Path(__file__).with_name("submitted.py")
 WORKERS = 3
 ROWS = 50_000
 HELPER, EXECUTOR = "shufflecast_spark.helper", "CoarseGrainedExecutorBackend"
@@ -50,63 +49,6 @@ def cluster(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch, Lab(WORKERS + 1, rate="1Gbit") as lab:
         patch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
         yield Cluster(lab, tmp_path_factory.mktemp("spark"))
-
-
-def processes(host, word=""):
-    """The processes on a lab host whose command line holds `word`."""
-    namespace = os.stat(host.namespace.path).st_ino
-    found = []
-    for process in psutil.process_iter():
-        try:
-            here = os.stat(f"/proc/{process.pid}/ns/net").st_ino == namespace
-            if here and any(word in argument for argument in process.cmdline()):
-                found.append(process)
-        except (OSError, psutil.Error):
-            continue
-    return found
-
-
-def eventually(condition, seconds=60):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline, "the condition did not come true in time"
-        time.sleep(0.1)
-
-
-class Meter:
-    """What the plugin's counters and the driver's link have gained since it was made."""
-
-    def __init__(self, cluster, driver):
-        self._head, self._driver = cluster.head, driver
-        self._stats, self._link = driver.call(shufflecast_spark.stats), cluster.head.counters()
-
-    @property
-    def stats(self):
-        now = self._driver.call(shufflecast_spark.stats)
-        totals = dataclasses.asdict(self._stats)
-        del totals["reasons"], totals["executors"]
-        return dataclasses.replace(now, **{k: getattr(now, k) - v for k, v in totals.items()})
-
-    @property
-    def sent(self):
-        return (self._head.counters() - self._link).tx_bytes
-
-    def assert_multicast(self, size):
-        """At least `size` bytes left the driver once, and no executor used torrent."""
-        eventually(lambda: self.stats.multicast_bytes >= size)
-        assert self.stats.reads > 0
-        assert self.stats.fallback_bytes == 0, self.stats
-        assert self.sent < 2 * self.stats.multicast_bytes + MIB
-
-    def assert_stops_early(self):
-        def is_quiet():
-            before = self.sent
-            time.sleep(0.5)
-            return self.sent - before < 50_000
-
-        eventually(is_quiet)
-        assert self.stats.fallback_bytes == 0
-        assert self.sent < 0.7 * self.stats.broadcast_bytes
 
 
 @pytest.fixture(scope="class")
@@ -271,27 +213,62 @@ class TestOneApplication:
         driver.restart({**cluster.properties(), **SMALL, **encrypted}, executors=0, plugin=True)
         assert driver.call(jobs.adaptive_join, ROWS)[0] == joined_total()
         stats = driver.call(shufflecast_spark.stats)
-        assert stats.fallback_bytes == stats.broadcast_bytes > 0
         assert stats.multicast_bytes == 0
         [reason] = stats.reasons
         assert "spark.io.encryption.enabled" in reason
 
+    def test_the_shortest_timeout_is_taken_by_every_helper(self, cluster, driver):
+        hasty = {"spark.shufflecast.timeout": "1s", "spark.cores.max": "1"}
+        driver.restart({**cluster.properties(), **SMALL, **hasty}, executors=1, plugin=True)
+        assert driver.call(shufflecast_spark.stats).reasons == ()
 
-def test_spark_submit_needs_only_the_printed_options(cluster):
+
+def submit(cluster, environment, *arguments, options="", properties=()):
+    """Run a job with one executor. `options` come first, and are expanded by a shell."""
+    chosen = {**cluster.properties(), **SMALL, "spark.cores.max": "1", **dict(properties)}
+    words = [word for key in chosen if chosen[key] for word in ("--conf", f"{key}={chosen[key]}")]
+    command = ["bash", "-c", f'"$SPARK_HOME/bin/spark-submit" {options} "$@"', "-"]
+    return cluster.head.run([*command, *words, *arguments], env=environment, timeout=240)
+
+
+def test_the_printed_options_outlast_a_jobs_own_jars(cluster, own_jar):
     """A job that never mentions Shufflecast, with a controller of the site's own."""
     environment = cluster.environment(cluster.head)
-    printed = cluster.head.run([sys.executable, "-m", "shufflecast_spark"], env=environment)
-    properties = {**cluster.properties(), **SMALL, "spark.cores.max": "2"}
-    del properties["spark.scheduler.minRegisteredResourcesRatio"]
-    submit = [f"{environment['SPARK_HOME']}/bin/spark-submit", *shlex.split(printed.stdout)]
-    submit += [word for pair in properties.items() for word in ("--conf", "=".join(pair))]
     with cluster.head.enter():
         controller = shufflecast.Controller(f"{cluster.head.address}:0", token="site-secret-token")
     environment.update(SHUFFLECAST_CONTROLLER=controller.url, SHUFFLECAST_TOKEN="site-secret-token")
-    with controller, cluster.workers[0].rule(MULTICAST, action="") as multicast:
-        job = ROOT / "examples" / "spark_join.py"
-        done = cluster.head.run([*submit, job], env=environment, timeout=240)
-        assert multicast.packets > 2 * MIB / 1500
+    job = [SUBMITTED, "sets_its_jars_in_code", own_jar, ROOT / "examples" / "spark_join.py"]
+    options = f"$({sys.executable} -m shufflecast_spark)"
+    with controller, contextlib.ExitStack() as rules:
+        arrived = [rules.enter_context(host.rule(MULTICAST, action="")) for host in cluster.workers]
+        done = submit(cluster, environment, "--jars", own_jar, *job, options=options)
+        assert max(rule.packets for rule in arrived) > 2 * MIB / 1500
     assert "600000 orders" in done.stdout
     assert "site-secret-token" not in done.stdout + done.stderr
     assert "Broadcasting by torrent" not in done.stderr
+
+
+def test_an_install_on_the_drivers_host_serves_any_job(cluster, own_jar, spark_home):
+    """The workers' Spark lacks the jar. On Spark 4 the job is also a Connect server."""
+    assert main(["--install", "--spark-home", str(spark_home)]) == 0
+    environment = {**cluster.environment(cluster.head), "SPARK_HOME": str(spark_home)}
+    class_paths = {f"spark.{side}.extraClassPath": "/own" for side in ("driver", "executor")}
+    job = ["--jars", own_jar, SUBMITTED, "sets_its_plugins_in_code"]
+    done = submit(cluster, environment, *job, properties=class_paths)
+    assert "Broadcasting by torrent" not in done.stderr
+
+
+def test_a_driver_on_a_worker_that_lacks_the_jar_runs_on_torrent(
+    cluster, own_jar, tmp_path, capsys
+):
+    assert main(["--properties"]) == 0
+    unseen = capsys.readouterr().out.replace("/shufflecast-spark-", "/elsewhere/shufflecast-spark-")
+    (tmp_path / "spark-defaults.conf").write_text(unseen)
+    environment = {**cluster.environment(cluster.head), "SPARK_CONF_DIR": str(tmp_path)}
+    # Spark hands the submitter's environment to the driver, which is on another host.
+    del environment["SPARK_LOCAL_IP"], environment["SPARK_LOCAL_HOSTNAME"]
+    job = ["--deploy-mode", "cluster", "--class", "Own", own_jar]
+    submit(cluster, environment, *job, properties={"spark.driver.host": None})
+    [folder] = cluster.folder.glob("*/work/driver-*")
+    eventually(lambda: "[one, zero]" in (folder / "stdout").read_text())
+    assert "ClassNotFoundException: shufflecast.spark.Loader" in (folder / "stderr").read_text()

@@ -11,23 +11,14 @@ import pytest
 
 import shufflecast
 import shufflecast_spark
-from shufflecast_spark import jar
+from shufflecast_spark import defaults, jar
 from shufflecast_spark.__main__ import main
-from shufflecast_spark.options import PLUGIN, PYTHON
+from shufflecast_spark.options import LOADER, PLUGIN, PYTHON
 from tests.conftest import require
 
 require("java", modules=["pyspark"])
 
 ROOT = Path(__file__).parents[2]
-OWN_PLUGIN = """
-public class OwnPlugin implements org.apache.spark.api.plugin.SparkPlugin {
-  public org.apache.spark.api.plugin.DriverPlugin driverPlugin() {
-    System.setProperty("own.plugin", "loaded");
-    return null;
-  }
-  public org.apache.spark.api.plugin.ExecutorPlugin executorPlugin() { return null; }
-}
-"""
 
 
 def printed_properties(capsys, *arguments):
@@ -37,25 +28,80 @@ def printed_properties(capsys, *arguments):
     return dict(word.split("=", 1) for word in words[1::2])
 
 
+def class_path(properties):
+    [key] = [key for key in properties if key.endswith("xtraClassPath")]
+    return properties[key].split(":")
+
+
 def test_the_command_prints_a_jar_that_holds_the_plugin(capsys):
     properties = printed_properties(capsys)
-    assert properties["spark.plugins"] == PLUGIN
+    assert LOADER.items() <= properties.items()
+    assert not properties.keys() & {"spark.jars", "spark.plugins"}
     assert sys.executable in properties[PYTHON].split(",")
-    with zipfile.ZipFile(properties["spark.jars"].removeprefix("file://")) as archive:
-        assert PLUGIN.replace(".", "/") + ".class" in archive.namelist()
+    with zipfile.ZipFile(class_path(properties)[-1]) as archive:
+        for name in (PLUGIN, *LOADER.values()):
+            assert name.replace(".", "/") + ".class" in archive.namelist()
 
 
-def test_the_command_keeps_the_jobs_plugins_and_jars(capsys, monkeypatch, tmp_path):
+def test_the_command_keeps_the_sites_class_path_and_the_jobs_own(capsys, monkeypatch, tmp_path):
     (tmp_path / "spark-defaults.conf").write_text(
-        "# spark.plugins no.Such\nspark.plugins = a.One,\\\n  b.Two\nspark.jars\t/site.jar\n"
+        "# spark.shufflecast.python no\nspark.driver.extraClassPath = /a.jar:\\\r\n  /lib/*\r\n"
+        "spark.driver.defaultExtraClassPath\t/a.jar:/lib/*\n"
     )
     monkeypatch.setenv("SPARK_CONF_DIR", str(tmp_path))
-    properties = printed_properties(capsys)
-    assert properties["spark.plugins"] == f"a.One,b.Two,{PLUGIN}"
-    assert properties["spark.jars"].startswith("/site.jar,file:")
-    properties = printed_properties(capsys, "--jars", "my job's.jar", "--plugins", PLUGIN)
-    assert properties["spark.plugins"] == PLUGIN
+    assert main([]) == 0
+    assert "'" not in capsys.readouterr().out  # $(...) would hand the quotes to Spark.
+    properties = printed_properties(capsys, "--jars", "my job's.jar", "--plugins", "a.One,b.Two")
+    assert class_path(properties)[:-1] == ["/a.jar", "/lib/*"]
+    assert sys.executable in properties[PYTHON]
+    assert properties["spark.plugins"] == "a.One,b.Two"
     assert properties["spark.jars"].startswith("my job's.jar,file:")
+    assert main(["--properties"]) == 0
+    (tmp_path / "spark-defaults.conf").write_text(capsys.readouterr().out)
+    assert defaults.read(tmp_path) == printed_properties(capsys)
+
+
+@pytest.mark.parametrize("site", [b"spark.jars /a.jar", b"# caf\xe9\r\nspark.a b\\", b""])
+def test_uninstall_undoes_any_number_of_installs(site, spark_home, tmp_path, capsys):
+    file, kept = defaults.path(spark_home), tmp_path / "kept-elsewhere.conf"
+    file.parent.mkdir()
+    file.symlink_to(kept)
+    kept.write_bytes(site)
+    kept.chmod(0o640)
+    for _ in range(2):
+        assert main(["--install", "--spark-home", str(spark_home)]) == 0
+    assert kept.read_bytes().count(b"shufflecast.spark.Loader\n") == 1
+    assert kept.read_bytes().endswith(site)
+    assert zipfile.is_zipfile(spark_home / jar.INSTALLED)
+    for words in ("Removed", "Not installed"):
+        assert main(["--uninstall", "--spark-home", str(spark_home)]) == 0
+        assert words in capsys.readouterr().out
+    assert (kept.read_bytes(), kept.stat().st_mode & 0o777) == (site, 0o640)
+    assert not list(spark_home.rglob("*shufflecast*"))
+
+
+def test_all_users_can_read_what_is_installed(spark_home):
+    before = os.umask(0o077)
+    try:
+        assert main(["--install", "--spark-home", str(spark_home)]) == 0
+    finally:
+        os.umask(before)
+    made = [spark_home / jar.INSTALLED, defaults.path(spark_home), spark_home / "conf"]
+    assert [path.stat().st_mode & 0o777 for path in made] == [0o644, 0o644, 0o755]
+
+
+def test_install_names_the_lines_that_the_last_release_printed(spark_home, capsys):
+    defaults.path(spark_home).parent.mkdir()
+    defaults.path(spark_home).write_text(f"spark.plugins {PLUGIN}\n")
+    assert main(["--install", "--spark-home", str(spark_home)]) == 0
+    assert f"take {PLUGIN} and its jar out" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("flag", ["--install", "--uninstall"])
+def test_a_folder_without_spark_is_not_changed(flag, tmp_path, capsys):
+    assert main([flag, "--spark-home", str(tmp_path)]) == 1
+    assert "found no Spark" in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("fault", ["no Spark", "an unknown Spark", "no Java"])
@@ -90,12 +136,10 @@ def test_importing_the_package_loads_no_spark():
     subprocess.run([sys.executable, "-c", code], check=True, timeout=60)
 
 
-def test_sessions_in_one_process(tmp_path):
+def test_sessions_in_one_process(tmp_path, own_jar):
     """Runs sessions.py, which needs a JVM to itself."""
-    (tmp_path / "OwnPlugin.java").write_text(OWN_PLUGIN)
-    jar._compile([tmp_path / "OwnPlugin.java"], jar.find_spark_home(), tmp_path / "own.jar")
     (tmp_path / "spark-defaults.conf").write_text(
-        f"spark.jars {tmp_path}/own.jar\nspark.ui.enabled false\n"
+        f"spark.jars {own_jar}\nspark.ui.enabled false\n"
         "spark.driver.extraJavaOptions -XX:TieredStopAtLevel=1 -XX:+UseSerialGC\n"
     )
     environment = {

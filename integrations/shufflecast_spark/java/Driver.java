@@ -2,55 +2,70 @@ package shufflecast.spark;
 
 import com.fasterxml.jackson.databind.ObjectMapper;
 import java.io.IOException;
-import java.util.Collections;
-import java.util.Map;
+import org.apache.spark.SparkConf;
 import org.apache.spark.SparkContext;
+import org.apache.spark.SparkEnv;
 import org.apache.spark.api.plugin.DriverPlugin;
-import org.apache.spark.api.plugin.PluginContext;
 import org.apache.spark.scheduler.SparkListener;
 import org.apache.spark.scheduler.SparkListenerEvent;
 import org.apache.spark.scheduler.SparkListenerExecutorRemoved;
 
 /** The driver's half: it installs the factory, starts the sender and answers the executors. */
 final class Driver implements DriverPlugin {
-  static volatile Driver current;
+  private static volatile Driver current;
 
+  private final SparkEnv env = SparkEnv.get();
   private final Ledger ledger = new Ledger();
-  private Schedule schedule = new Schedule(0L);
-  private Sender sender;
+  private volatile Schedule schedule = new Schedule(0L);
+  private volatile Sender sender;
 
-  @Override
-  public Map<String, String> init(SparkContext context, PluginContext plugin) {
+  /** Starts the plugin in a context that is being made, unless it has started there already. */
+  static void start(SparkContext context) {
+    Driver previous = current;
+    if (previous != null && previous.env == context.env()) {
+      return;
+    }
+    if (previous != null && previous.sender != null) {
+      previous.sender.close(); // It may still hold the ports.
+    }
+    Driver driver = new Driver();
     String refusal;
     try {
-      refusal = install(context, plugin);
+      refusal = driver.install(context);
     } catch (Throwable error) {
       refusal = "the plugin could not start: " + error;
     }
     if (refusal != null) {
-      schedule.close(refusal);
-      ledger.explain(refusal);
+      driver.schedule.close(refusal);
+      driver.ledger.explain(refusal);
     }
-    current = this;
-    return Collections.emptyMap();
+    current = driver;
+  }
+
+  /** The running application's counters as JSON, or null. */
+  static String currentStats() throws IOException {
+    Driver driver = current;
+    return driver == null || driver.env.isStopped() ? null : driver.stats();
   }
 
   /** Returns why nothing will be multicast, or null. */
-  private String install(SparkContext context, PluginContext plugin) throws Exception {
-    String refusal = Options.refuseVersion(context.version());
+  private String install(SparkContext context) throws Exception {
+    SparkConf conf = context.conf();
+    Shipment.withhold(conf);
+    String refusal = Options.refusal(context.version(), conf);
     if (refusal != null) {
       return refusal;
     }
-    Options options = new Options(plugin.conf());
+    Options options = new Options(conf);
     Internals spark = new Internals();
     schedule = new Schedule(options.timeoutMillis / 3);
-    spark.setFactory(new Factory(context, options, spark, schedule, ledger));
-    refusal = Options.refuseMulticast(plugin.conf());
-    if (refusal != null) {
-      return refusal;
+    sender = new Sender(conf, options, spark, schedule, ledger);
+    Line.answerWith(this);
+    if (!Shipment.send(context)) {
+      return "an executor started before the plugin did";
     }
+    spark.setFactory(new Factory(context, options, spark, schedule, ledger));
     context.addSparkListener(new Listener(schedule));
-    sender = new Sender(plugin.conf(), options, spark, schedule, ledger);
     sender.start();
     Ledger.LOG.info(
         "Broadcasts under " + options.thresholdBytes + " bytes go by torrent, being too small to"
@@ -70,12 +85,13 @@ final class Driver implements DriverPlugin {
    * stalled
    * stored ID BYTES             {"keep"} or {"drop"}
    * read NANOS FALLBACK REASON
+   * stats                       {the counters as JSON}
    * </pre>
    *
    * The invitation travels this way because Spark shows its configuration in the UI and the logs.
    */
   @Override
-  public Object receive(Object message) {
+  public Object receive(Object message) throws IOException {
     String[] words = (String[]) message;
     String verb = words[0];
     String executor = words[1];
@@ -95,6 +111,8 @@ final class Driver implements DriverPlugin {
     } else if (verb.equals("stored")) {
       ledger.add("delivered_bytes", Long.parseLong(words[3]));
       return new String[] {schedule.keeps(Long.parseLong(words[2])) ? "keep" : "drop"};
+    } else if (verb.equals("stats")) {
+      return new String[] {stats()};
     } else if (verb.equals("read")) {
       ledger.add("reads", 1);
       ledger.add("read_nanoseconds", Long.parseLong(words[2]));
@@ -107,7 +125,7 @@ final class Driver implements DriverPlugin {
   }
 
   private String[] welcome(String executor) {
-    if (sender == null || !sender.isAlive()) {
+    if (schedule.isClosed()) {
       return new String[] {"torrent", schedule.refusal()};
     }
     schedule.executorStarting(executor);
@@ -115,18 +133,9 @@ final class Driver implements DriverPlugin {
     return invitation == null ? new String[] {"wait"} : new String[] {"join", invitation};
   }
 
-  String stats() throws IOException {
+  private String stats() throws IOException {
     ledger.set("executors", schedule.memberCount());
     return new ObjectMapper().writeValueAsString(ledger.snapshot());
-  }
-
-  @Override
-  public void shutdown() {
-    current = null;
-    schedule.close("the application is stopping");
-    if (sender != null) {
-      sender.close();
-    }
   }
 
   private static final class Listener extends SparkListener {

@@ -64,7 +64,7 @@ final class Helper {
   String join(Options options, String role, String details)
       throws IOException, InterruptedException {
     int size = options.batchBytes + Batch.HEADROOM;
-    tell(role + "\t" + size + "\t" + options.timeoutMillis + "\t" + details);
+    tell(role + "\t" + size + "\t" + options.helperTimeoutMillis + "\t" + details);
     String[] ready = expect("ready");
     RandomAccessFile file = new RandomAccessFile(ready[1], "rw");
     try {

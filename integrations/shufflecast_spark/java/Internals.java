@@ -3,6 +3,8 @@ package shufflecast.spark;
 import java.lang.reflect.Field;
 import java.lang.reflect.Method;
 import java.nio.ByteBuffer;
+import org.apache.spark.SparkContext;
+import org.apache.spark.SparkContext$;
 import org.apache.spark.SparkEnv;
 import org.apache.spark.broadcast.BroadcastFactory;
 import org.apache.spark.broadcast.BroadcastManager;
@@ -35,6 +37,17 @@ final class Internals {
     putBytes = findPutBytes();
     readBlocks = TorrentBroadcast.class.getDeclaredMethod("readBlocks");
     readBlocks.setAccessible(true);
+  }
+
+  /** The context whose constructor is running. */
+  static SparkContext startingContext() throws ReflectiveOperationException {
+    Field starting = open(SparkContext$.class, "contextBeingConstructed");
+    return (SparkContext) ((Option) starting.get(SparkContext$.MODULE$)).get();
+  }
+
+  /** Also true of a context that failed to start, of which no listener is told. */
+  boolean isStopped() {
+    return env.isStopped();
   }
 
   BroadcastFactory factory() throws ReflectiveOperationException {

@@ -24,6 +24,7 @@ public final class Options {
 
   final long thresholdBytes;
   final long timeoutMillis;
+  final long helperTimeoutMillis;
   final int batchBytes;
   final String transport;
   final String[] pythons;
@@ -35,6 +36,8 @@ public final class Options {
     if (timeoutMillis <= 0) {
       throw new IllegalArgumentException(PREFIX + "timeout must be at least 1s");
     }
+    // The helper gives a silent member half of this, and the SDK takes from 1 s to 10^7 s.
+    helperTimeoutMillis = Math.max(2000L, Math.min(timeoutMillis, 20000000000L));
     batchBytes = (int) Math.max((long) BATCH_BYTES, Math.min(pieceBytes(conf), MAX_PIECE_BYTES));
     transport = conf.get(TRANSPORT, "multicast");
     pythons = conf.get(PREFIX + "python", "python3").split(",");
@@ -46,16 +49,18 @@ public final class Options {
     }
   }
 
-  /** Why the plugin must not touch this Spark's internals, or null if it may. */
-  public static String refuseVersion(String version) {
-    if (version.startsWith("3.5.") || version.startsWith("4.")) {
-      return null;
+  /** Why the plugin must leave this application as it is, or null. */
+  public static String refusal(String version, SparkConf conf) {
+    if (!conf.getBoolean(PREFIX + "enabled", true)) {
+      return PREFIX + "enabled is false";
     }
-    return "Spark " + version + " is unknown to the plugin, which supports 3.5 and 4";
-  }
-
-  /** Why this application's broadcasts must not go by multicast, or null if they may. */
-  public static String refuseMulticast(SparkConf conf) {
+    if (!version.startsWith("3.5.") && !version.startsWith("4.")) {
+      return "Spark " + version + " is unknown to the plugin, which supports 3.5 and 4";
+    }
+    String program = conf.get("spark.plugins", "") + System.getProperty("sun.java.command");
+    if (version.startsWith("3.") && program.contains("org.apache.spark.sql.connect.")) {
+      return "the sessions of a Spark 3.5 Connect server cannot load the plugin";
+    }
     for (String name : ENCRYPTION_SWITCHES) {
       if (conf.getBoolean(name, false)) {
         return name + " is on, and multicast would bypass Spark's encryption";

@@ -28,6 +28,10 @@ final class Receiver implements ExecutorPlugin, Runnable {
   private Options options;
   private Internals spark;
 
+  static boolean isRunning() {
+    return reader != null;
+  }
+
   /** Gets the broadcast's pieces into this process's block manager, if the plugin can. */
   static void fetch(MulticastBroadcast broadcast) {
     if (reader != null) {
@@ -45,7 +49,7 @@ final class Receiver implements ExecutorPlugin, Runnable {
     }
     try {
       name = "executor " + plugin.executorID();
-      driver = new Line(plugin);
+      driver = new Line();
       options = new Options(plugin.conf());
       spark = new Internals();
       reader = new Reader(spark, driver, inbox, options.timeoutMillis);

@@ -145,6 +145,10 @@ final class Schedule {
     notifyAll();
   }
 
+  synchronized boolean isClosed() {
+    return closedBecause != null;
+  }
+
   /** Why nothing is multicast at present, or null. */
   synchronized String refusal() {
     if (closedBecause == null && Clock.millis() < restUntil) {

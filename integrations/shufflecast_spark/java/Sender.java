@@ -37,6 +37,7 @@ final class Sender extends Thread {
 
   void close() {
     closed = true;
+    schedule.close("the application is stopping");
     Helper running = helper;
     if (running != null) {
       running.close();
@@ -48,7 +49,7 @@ final class Sender extends Thread {
     try {
       helper = Helper.start(options);
       invitation = closed ? null : helper.join(options, "driver", addresses);
-      while (!closed) {
+      while (!closed && !spark.isStopped()) {
         Batch batch = schedule.next(options.batchBytes, TICK_MILLIS);
         if (batch != null) {
           send(batch);
@@ -75,7 +76,7 @@ final class Sender extends Thread {
     }
     helper.tell("send\t" + message.position());
     boolean cancelled = false;
-    while (true) {
+    while (!spark.isStopped()) {
       String[] event = helper.poll(TICK_MILLIS);
       if (event == null) {
         if (!cancelled && !schedule.isDue(batch)) {

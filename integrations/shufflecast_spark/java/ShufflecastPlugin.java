@@ -1,11 +1,15 @@
 package shufflecast.spark;
 
+import java.util.Collections;
+import java.util.Map;
+import org.apache.spark.SparkContext;
 import org.apache.spark.api.plugin.DriverPlugin;
 import org.apache.spark.api.plugin.ExecutorPlugin;
+import org.apache.spark.api.plugin.PluginContext;
 import org.apache.spark.api.plugin.SparkPlugin;
 
 /**
- * The class to name in {@code spark.plugins}.
+ * What executors load. A driver starts through it too, or else through {@link Loader}.
  *
  * <p>Spark cuts every broadcast into pieces, and an executor fetches by torrent those that its
  * block manager lacks. This plugin gets them there first:
@@ -22,7 +26,13 @@ import org.apache.spark.api.plugin.SparkPlugin;
 public final class ShufflecastPlugin implements SparkPlugin {
   @Override
   public DriverPlugin driverPlugin() {
-    return new Driver();
+    return new DriverPlugin() {
+      @Override
+      public Map<String, String> init(SparkContext context, PluginContext plugin) {
+        Driver.start(context);
+        return Collections.emptyMap();
+      }
+    };
   }
 
   @Override
@@ -32,7 +42,7 @@ public final class ShufflecastPlugin implements SparkPlugin {
 
   /** The running application's counters as JSON, or null if it does not use the plugin. */
   public static String stats() throws Exception {
-    Driver driver = Driver.current;
-    return driver == null ? null : driver.stats();
+    // SQL's java_method may call this on an executor.
+    return Receiver.isRunning() ? new Line().ask("stats")[0] : Driver.currentStats();
   }
 }
