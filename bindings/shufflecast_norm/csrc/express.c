@@ -103,17 +103,12 @@ double sc_express_time_for(const struct sc_express *express, size_t most, double
     return each * (double)(left < most ? left : most);
 }
 
-static void write32(uint8_t *at, uint32_t value) {
-    value = htonl(value);
-    memcpy(at, &value, sizeof value);
-}
-
 static size_t write_data(struct sc_replay *replay, const void *payload, size_t size) {
     uint8_t *packet = replay->packet;
     memcpy(packet, replay->assembly.info, INFO_CODING_AT);
     packet[0] = (uint8_t)((packet[0] & 0xf0) | SC_DATA);
     packet[1] = SC_DATA_HEADER / 4;
-    write32(packet + 16, replay->at.block << 8 | replay->at.symbol);
+    sc_write32(packet + 16, replay->at.block << 8 | replay->at.symbol);
     memcpy(packet + DATA_CODING_AT, replay->assembly.info + INFO_CODING_AT, CODING_SIZE);
     memcpy(packet + SC_DATA_HEADER, payload, size);
     return SC_DATA_HEADER + size;
@@ -124,7 +119,7 @@ const uint8_t *sc_replay_next(struct sc_replay *replay, size_t *size) {
     if (replay->stage == SC_REPLAY_INFO) {
         replay->stage = SC_REPLAY_DATA;
         if (replay->whole) {
-            write32(assembly->info + INFO_CODING_AT + 4, 1);
+            sc_write32(assembly->info + INFO_CODING_AT + 4, 1);
             replay->first_byte = (uint8_t)assembly->data[0];
             sc_pool_hand_over(assembly->data);
             assembly->data = NULL;

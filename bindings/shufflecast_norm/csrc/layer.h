@@ -9,17 +9,21 @@
 #ifndef SC_LAYER_H
 #define SC_LAYER_H
 
+#include <errno.h>
 #include <netinet/in.h>
+#include <netinet/udp.h>
 #include <pthread.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
+#include <string.h>
 #include <sys/epoll.h>
 #include <sys/socket.h>
 
 #include "norm_api.h"
 
 #include "express.h"
+#include "frames.h"
 #include "layer_api.h"
 #include "packet.h"
 #include "stamp.h"
@@ -27,6 +31,28 @@
 /* A batch's size counts each packet's Ethernet, IP and UDP headers, as traffic shapers do. They
  * take a batch apart if it is over their burst, which is often 64 KiB. */
 enum { SC_BATCH_BYTES = 65500, SC_BATCH_PACKETS = 63, SC_FRAMING = 42, SC_DATAGRAM_BYTES = 65536 };
+
+union sc_segmentation {
+    char bytes[CMSG_SPACE(sizeof(uint16_t))];
+    struct cmsghdr aligned;
+};
+
+/* Has the kernel cut `message` into datagrams of `segment` bytes. */
+static inline void sc_ask_segmentation(struct msghdr *message, union sc_segmentation *control,
+                                       uint16_t segment) {
+    memset(control, 0, sizeof *control);
+    control->aligned.cmsg_level = SOL_UDP;
+    control->aligned.cmsg_type = UDP_SEGMENT;
+    control->aligned.cmsg_len = CMSG_LEN(sizeof segment);
+    memcpy(CMSG_DATA(&control->aligned), &segment, sizeof segment);
+    message->msg_control = control->bytes;
+    message->msg_controllen = sizeof control->bytes;
+}
+
+/* Either the kernel or the device cannot segment, or the segments are too large for the route. */
+static inline bool sc_refuses_batch(int error) {
+    return error == EIO || error == EINVAL || error == EMSGSIZE;
+}
 
 struct sc_source {
     uint32_t node;

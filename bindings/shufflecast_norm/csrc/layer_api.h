@@ -58,3 +58,39 @@ bool sc_next_event(const void *instance, uint64_t wanted, struct sc_event *event
 void sc_pool_allow(uint64_t size);
 void sc_pool_release(char *data);
 void sc_pool_trim(void);
+
+/* A lane carries short frames past libnorm: see lane.c. A place is an IPv4 address, shifted left
+ * by 16 bits, and a port. */
+struct sc_lane;
+
+enum { SC_MAX_AWAITED = 64 };
+
+struct sc_lane_sockets {
+    int shared; /* hears the multicast address */
+    int own;    /* hears unicast, and confirms */
+    int out;    /* sends, and hears confirmations */
+    int poller; /* an epoll descriptor that watches the first two while the lane is not borrowed */
+    int kick;   /* an eventfd that ends a borrower's wait */
+};
+
+struct sc_frame {
+    const char *data;
+    size_t size;
+    uint64_t source;
+    bool multicast;
+};
+
+/* Has the kernel drop the datagrams of a socket that begin with another byte. */
+bool sc_accept_only(int fd, uint8_t version);
+struct sc_lane *sc_lane_open(const struct sc_lane_sockets *fds, uint32_t node, const uint8_t *key,
+                             bool batching);
+void sc_lane_close(struct sc_lane *lane);
+void sc_lane_free(struct sc_lane *lane);
+uint64_t sc_lane_rejected(const struct sc_lane *lane);
+void sc_lane_send(struct sc_lane *lane, const char *head, size_t head_size, const char *payload,
+                  size_t size, size_t packet_size, const uint64_t *places, size_t count);
+void sc_lane_expect(struct sc_lane *lane, uint64_t number, const uint32_t *nodes, size_t count);
+size_t sc_lane_gather(struct sc_lane *lane, double timeout, uint32_t *missing);
+bool sc_lane_read(struct sc_lane *lane, double timeout, bool borrow, struct sc_frame *frame);
+bool sc_lane_give_back(struct sc_lane *lane);
+void sc_lane_confirm(struct sc_lane *lane, uint32_t to, uint64_t number, uint64_t place);

@@ -24,6 +24,10 @@ static inline uint32_t sc_read32(const uint8_t *at) {
     return (uint32_t)sc_read16(at) << 16 | sc_read16(at + 2);
 }
 
+static inline void sc_write32(uint8_t *at, uint32_t value) {
+    for (int i = 0; i < 4; i++) at[i] = (uint8_t)(value >> (24 - 8 * i));
+}
+
 static inline int sc_packet_type(const uint8_t *packet) { return packet[0] & 0x0f; }
 static inline size_t sc_packet_header(const uint8_t *packet) { return 4 * (size_t)packet[1]; }
 static inline uint16_t sc_packet_sequence(const uint8_t *packet) { return sc_read16(packet + 2); }

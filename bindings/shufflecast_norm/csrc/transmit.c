@@ -1,6 +1,5 @@
 /* Gathers a socket's datagrams and hands them to the kernel in one call. */
 #include <errno.h>
-#include <netinet/udp.h>
 #include <string.h>
 #include <time.h>
 
@@ -12,23 +11,12 @@ static const double PATIENCE = 0.05;
 static ssize_t send_run(struct sc_port *port, size_t size) {
     struct sc_outbox *out = &port->out;
     struct iovec run = {out->bytes + out->start, size};
-    union {
-        char bytes[CMSG_SPACE(sizeof(uint16_t))];
-        struct cmsghdr aligned;
-    } control = {{0}};
     struct msghdr message = {.msg_name = &out->destination,
                              .msg_namelen = sizeof out->destination,
                              .msg_iov = &run,
                              .msg_iovlen = 1};
-    if (size > out->segment) {
-        uint16_t segment = (uint16_t)out->segment;
-        message.msg_control = control.bytes;
-        message.msg_controllen = sizeof control.bytes;
-        control.aligned.cmsg_level = SOL_UDP;
-        control.aligned.cmsg_type = UDP_SEGMENT;
-        control.aligned.cmsg_len = CMSG_LEN(sizeof segment);
-        memcpy(CMSG_DATA(&control.aligned), &segment, sizeof segment);
-    }
+    union sc_segmentation control;
+    if (size > out->segment) sc_ask_segmentation(&message, &control, (uint16_t)out->segment);
     port->tap->counters.send_calls++;
     return sendmsg(port->fd, &message, MSG_DONTWAIT);
 }
@@ -49,22 +37,23 @@ static void record(struct sc_port *port, size_t size, double now) {
 
 bool sc_flush(struct sc_port *port) {
     struct sc_outbox *out = &port->out;
-    bool retried = false;
+    bool retried = false, gso = out->gso;
     out->sealed = true;
     while (out->start < out->end) {
         double now = sc_clock(CLOCK_MONOTONIC);
         bool patient = out->refused_since == 0 || now - out->refused_since < PATIENCE;
         size_t size = out->end - out->start;
-        if (size > out->segment && !(out->gso && patient)) size = out->segment;
+        if (size > out->segment && !(gso && patient)) size = out->segment;
         if (send_run(port, size) >= 0) {
             record(port, size, now);
+            out->gso = gso; /* single packets pass where a batch did not */
         } else if (errno == EAGAIN || errno == EINTR) {
             return false;
         } else if (errno == ENOBUFS && patient) {
             if (out->refused_since == 0) out->refused_since = now;
             return false;
-        } else if (size > out->segment && (errno == EIO || errno == EINVAL)) {
-            out->gso = false; /* this kernel or device cannot segment */
+        } else if (size > out->segment && sc_refuses_batch(errno)) {
+            gso = false;
             continue;
         } else if (!retried) {
             retried = true; /* the error may be an ICMP report about an earlier packet */
