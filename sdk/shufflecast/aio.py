@@ -121,34 +121,34 @@ class AsyncGroup:
 
 
 async def _run(call: Call[Any, _Result]) -> _Result:
-    ended = _signal(call.future)
+    ended, call.request.on_done = _signal()
     try:
-        call.start()
-        while not call.future.done():
+        call.start(watch=False)
+        while not call.request.done:
             await asyncio.wait([ended], timeout=call.next_wait())
             call.tick()
     except BaseException:
         call.withdraw()
         try:
-            await asyncio.wait([ended])
+            if not call.request.done:
+                await asyncio.wait([ended])
         finally:
-            call.future.exception()  # if cancelled again: the engine must let go of the buffer
+            call.await_end()  # if cancelled again: the engine must let go of the buffer
             call.abandon()
         raise
     return call.outcome()
 
 
-def _signal(future: Future[Any]) -> asyncio.Future[None]:
-    """Done when `future` is. Unlike `wrap_future` it passes on no error and no cancellation."""
+def _signal() -> tuple[asyncio.Future[None], Callable[..., None]]:
+    """A future of the running loop, and a function by which any thread can end it, once."""
     loop = asyncio.get_running_loop()
     ended: asyncio.Future[None] = loop.create_future()
 
-    def notify(_: object) -> None:
+    def notify(*_: object) -> None:
         with contextlib.suppress(RuntimeError):  # the loop has closed
             loop.call_soon_threadsafe(ended.set_result, None)
 
-    future.add_done_callback(notify)
-    return ended
+    return ended, notify
 
 
 async def _in_thread(
@@ -167,8 +167,10 @@ async def _in_thread(
             future.set_exception(error)
 
     threading.Thread(target=run, name="shufflecast-aio", daemon=True).start()
+    ended, notify = _signal()
+    future.add_done_callback(notify)
     try:
-        await asyncio.wait([_signal(future)])
+        await asyncio.wait([ended])
     except asyncio.CancelledError:
         if undo:
             future.add_done_callback(lambda done: done.exception() or undo(done.result()))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import abc
-import contextlib
 import dataclasses
 import math
 import numbers
@@ -11,8 +10,6 @@ import os
 import pickle
 import time
 from collections.abc import Callable, Iterable
-from concurrent.futures import Future
-from concurrent.futures import TimeoutError as FutureTimeoutError
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 from shufflecast.errors import (
@@ -25,8 +22,9 @@ from shufflecast.errors import (
 )
 from shufflecast.message import Message
 from shufflecast.transport.engine import Engine
-from shufflecast.transport.inbox import Receive
-from shufflecast.transport.outbox import Send
+from shufflecast.transport.outbox import LONGEST_SHARED
+from shufflecast.transport.protocol.inbox import Receive
+from shufflecast.transport.sending import Send
 
 if TYPE_CHECKING:
     from typing_extensions import Buffer
@@ -39,21 +37,24 @@ _REPORT_INTERVAL = 0.1
 _LONGEST_WAIT = 1.0
 _STRAGGLER_GRACE = 1.0
 _NAMED_FAILURES = 8
+_REAL = (float, int, numbers.Real)  # the builtins first, since they are quick to test for
 _PHYSICAL_MEMORY = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
 class Deadline:
     """The moment at which a `timeout=` runs out."""
 
+    __slots__ = ("at", "timeout")
+
     def __init__(self, timeout: float | None) -> None:
-        if timeout is not None and not (isinstance(timeout, numbers.Real) and timeout >= 0):
+        if timeout is not None and not (isinstance(timeout, _REAL) and timeout >= 0):
             raise InvalidArgumentError(f"timeout must be None or seconds, not {timeout!r}")
         self.timeout = math.inf if timeout is None else float(timeout)
-        self._at = time.monotonic() + self.timeout
+        self.at = time.monotonic() + self.timeout
 
     @property
     def left(self) -> float:
-        return max(self._at - time.monotonic(), 0.0)
+        return max(self.at - time.monotonic(), 0.0)
 
     @property
     def as_timeout(self) -> float | None:
@@ -62,6 +63,8 @@ class Deadline:
 
 def byte_view(buffer: Buffer, *, writable: bool = False) -> memoryview:
     """A flat view of a buffer's bytes, in the order in which they lie in memory."""
+    if type(buffer) is bytearray or (type(buffer) is bytes and not writable):
+        return memoryview(buffer)
     try:
         view = memoryview(buffer)
     except (TypeError, ValueError, BufferError) as error:
@@ -81,7 +84,7 @@ def byte_view(buffer: Buffer, *, writable: bool = False) -> memoryview:
 
 
 def _member_id(value: object) -> int:
-    if not isinstance(value, numbers.Integral):
+    if not isinstance(value, int | numbers.Integral):
         raise InvalidArgumentError(f"a member id is a whole number, not {value!r}")
     return int(value)
 
@@ -89,63 +92,76 @@ def _member_id(value: object) -> int:
 class Call(abc.ABC, Generic[_Request, _Result]):
     """A request to the engine. The waiter loops on `tick`, then takes `outcome` or `abandon`s."""
 
+    __slots__ = ("_engine", "_progress", "_report_at", "_withdrawn", "deadline", "request")
+
     def __init__(
         self, engine: Engine, request: _Request, deadline: Deadline, progress: Progress | None
     ) -> None:
         if progress is not None and not callable(progress):
             raise InvalidArgumentError(f"progress must be callable, not {progress!r}")
-        self.future: Future[None] = Future()
-        self.future.set_running_or_notify_cancel()  # only the engine may end it
+        self.request: _Request = request
         self.deadline = deadline
         self._engine = engine
-        self._request: _Request = request
         self._progress = progress
+        self._report_at = time.monotonic() + _REPORT_INTERVAL if progress else math.inf
         self._withdrawn = False
 
     def run(self) -> _Result:
         """Wait in this thread."""
+        request = self.request
         try:
-            self.start()
-            while not self.future.done():
-                with contextlib.suppress(FutureTimeoutError):
-                    self.future.exception(self.next_wait())
-                self.tick()
+            self.start(watch=True)
+            while not request.done:
+                self._engine.wait(request, self.next_wait())
+                if not request.done:
+                    self.tick()
+            return self.outcome()
         except BaseException:
             self.withdraw()
-            self.future.exception()
+            self.await_end()
             self.abandon()
             raise
-        return self.outcome()
-
-    def start(self) -> None:
-        self._engine.post(self._request, self.future)
 
     def next_wait(self) -> float:
         if self._withdrawn:
             return _LONGEST_WAIT
-        return min(self.deadline.left, _REPORT_INTERVAL if self._progress else _LONGEST_WAIT)
+        until = min(self.deadline.at, self._report_at)
+        return min(max(until - time.monotonic(), 0.0), _LONGEST_WAIT)
 
     def tick(self) -> None:
-        if not self.future.done():
-            if not self.deadline.left:
-                self.withdraw()
-            elif self._progress:
-                self._progress(*self._request.progress)
+        if self.request.done or self._withdrawn:
+            return
+        now = time.monotonic()
+        if now >= self.deadline.at:
+            self.withdraw()
+        elif self._progress and now >= self._report_at:
+            self._report_at = now + _REPORT_INTERVAL
+            self._progress(*self.request.progress)
 
     def withdraw(self) -> None:
-        self._engine.withdraw(self._request, self.future)
+        self._engine.withdraw(self.request)
         self._withdrawn = True
+
+    def await_end(self) -> None:
+        """After `withdraw`: wait until the engine has let go of the buffer."""
+        self._engine.wait(self.request, None)
+
+    @abc.abstractmethod
+    def start(self, *, watch: bool) -> None:
+        """With `watch`, this thread goes on to wait in the engine."""
 
     @abc.abstractmethod
     def outcome(self) -> _Result:
-        """Call once the future is done."""
+        """Call once the request is done."""
 
     @abc.abstractmethod
     def abandon(self) -> None:
-        """Call once the future is done, if nobody will take the outcome."""
+        """Call once the request is done, if nobody will take the outcome."""
 
 
 class SendCall(Call[Send, None]):
+    __slots__ = ("size",)
+
     def __init__(
         self,
         engine: Engine,
@@ -156,21 +172,33 @@ class SendCall(Call[Send, None]):
     ) -> None:
         excluded = frozenset(map(_member_id, exclude))
         view = byte_view(data)
-        self.size = len(view)
+        self.size = size = len(view)
         grace = min(_STRAGGLER_GRACE, deadline.timeout / 4)
-        super().__init__(engine, Send(view, grace, excluded, (0, self.size)), deadline, progress)
+        request = Send((view,), size, grace, excluded, progress=(0, size))
+        super().__init__(engine, request, deadline, progress)
+
+    def detach(self) -> None:
+        """Make it a call that nobody waits in. A short one may then share a parcel."""
+        request = self.request
+        request.grace, request.shares = _STRAGGLER_GRACE, self.size <= LONGEST_SHARED
+        if request.shares:  # it would be copied anyway, and the caller may use its buffer again
+            request.parts = (memoryview(b"".join(request.parts)),)
+
+    def start(self, *, watch: bool) -> None:
+        self._engine.send(self.request, watch=watch)
 
     def outcome(self) -> None:
+        request = self.request
         self.abandon()
-        self.future.result()
-        failures = self._request.failures
-        if failures:
+        if request.error:
+            raise request.error
+        if failures := request.failures:
             named = [f"{member} {reason}" for member, reason in failures.items()]
             if len(named) > _NAMED_FAILURES:
                 named[_NAMED_FAILURES:] = [f"and {len(named) - _NAMED_FAILURES} more"]
             reasons = {member.id: reason for member, reason in failures.items()}
             text = f"the message of {self.size} bytes was not confirmed by every member"
-            if self._request.cut_short:
+            if request.cut_short:
                 text += f" within {self.deadline.timeout:g} s"
                 raise DeliveryDeadlineError(f"{text}: {'; '.join(named)}", reasons)
             raise DeliveryError(f"{text}: {'; '.join(named)}", reasons)
@@ -179,10 +207,12 @@ class SendCall(Call[Send, None]):
 
     def abandon(self) -> None:
         # A traceback may keep this call alive, and the caller must be free to resize its buffer.
-        self._request.data = memoryview(b"")
+        self.request.parts, self.request.on_done = (), None
 
 
 class ReceiveCall(Call[Receive, Message]):
+    __slots__ = ()
+
     def __init__(
         self,
         engine: Engine,
@@ -196,10 +226,14 @@ class ReceiveCall(Call[Receive, Message]):
         capacity = _PHYSICAL_MEMORY if view is None else len(view)
         super().__init__(engine, Receive(capacity, view, sender), deadline, progress)
 
+    def start(self, *, watch: bool) -> None:
+        self._engine.receive(self.request)
+
     def outcome(self) -> Message:
-        request = self._request
+        request = self.request
         try:
-            self.future.result()
+            if request.error:
+                raise request.error
             if (size := request.refused_size) is not None:
                 place = "this host's memory" if request.buffer is None else "the buffer"
                 raise BufferTooSmallError(
@@ -221,9 +255,9 @@ class ReceiveCall(Call[Receive, Message]):
         return message
 
     def abandon(self) -> None:
-        request = self._request
+        request = self.request
         message, request.message, request.buffer = request.message, None, None
         if message is not None:
             if request.in_place:
                 message = dataclasses.replace(message, data=memoryview(bytearray(message.data)))
-            self._engine.put_back(message)
+            self._engine.put_back(message, request.description)

@@ -18,8 +18,10 @@ from shufflecast.errors import DeadlineError, GroupClosedError, InvalidArgumentE
 from shufflecast.interfaces import Interface
 from shufflecast.message import Message
 from shufflecast.roster import Place, Roster
+from shufflecast.transport.carriers.direct import aim_at_group, hear_group
 from shufflecast.transport.keys import CIPHER_OVERHEAD, PROOF_SIZE, Seal
-from shufflecast.transport.multicast import TTL, shares_host, smallest_mtu
+from shufflecast.transport.protocol.peers import shares_host, smallest_mtu
+from shufflecast_norm.lane import accept_only
 
 if TYPE_CHECKING:
     from typing_extensions import Buffer
@@ -66,9 +68,7 @@ class Datagrams:
         self._poller.register(own, select.EPOLLIN)
         own.setblocking(False)
         own.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _SOCKET_BUFFER)
-        own.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, TTL)
-        address = socket.inet_aton(interface.address)
-        own.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, address)
+        aim_at_group(own, interface)
 
     def fileno(self) -> int:
         """A descriptor that is readable while `drain` has something to read."""
@@ -186,13 +186,9 @@ class DatagramChannel(Datagrams):
             place, shared = self._place, self._shared
             try:
                 shared.setblocking(False)
-                shared.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
                 shared.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _SOCKET_BUFFER)
-                request = socket.inet_aton(place.address) + socket.inet_aton(
-                    self._interface.address
-                )
-                shared.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
-                shared.bind((place.address, place.port + 1))
+                accept_only(shared, _VERSION)
+                hear_group(shared, place, self._interface)
             except OSError as error:
                 raise NetworkError(f"cannot listen to {place.address}: {error}") from None
             self._listening = True

@@ -10,6 +10,7 @@ import os
 import socket
 import threading
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Future
 from typing import TYPE_CHECKING
 
 import zmq
@@ -23,6 +24,8 @@ from shufflecast.membership.lease import Membership
 from shufflecast.roster import Contact, Member, Roster
 from shufflecast.settings import Settings
 from shufflecast.stats import Stats
+from shufflecast.submissions import Submissions
+from shufflecast.transport.carriers.network import Sockets
 from shufflecast.transport.engine import Engine
 from shufflecast_norm import NormError
 
@@ -71,23 +74,26 @@ class Endpoint:
     ) -> None:
         client = opened.enter_context(Client(settings.controller, settings.token, settings.ca_file))
         interface = interfaces.choose(settings.interface, settings.controller)
-        listener = opened.enter_context(socket.create_server((interface.address, 0), backlog=4096))
+        sockets = Sockets.bind(interface.address, opened)
         own = opened.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
         own.bind((interface.address, 0))
         contact = Contact(
             f"{socket.gethostname()}:{os.getpid()}" if label is None else label,
             interface.address,
-            listener.getsockname()[1],
+            sockets.zeromq.getsockname()[1],
             own.getsockname()[1],
             interface.mtu,
             settings.encrypt,
+            sockets.streams.getsockname()[1],
         )
         self.membership = Membership(client, name, contact, size, deadline.as_timeout)
         opened.callback(self.membership.leave)
         place = self.membership.place
         self._datagrams = DatagramChannel(place, interface, own)
         opened.callback(self._datagrams.close)
-        self.engine = Engine(place, interface, settings, listener, fixed=size is not None)
+        self._submissions = Submissions(name)
+        opened.callback(self._submissions.close)
+        self.engine = Engine(place, interface, settings, sockets, fixed=size is not None)
         opened.callback(self.engine.close)
         self._roster = Roster(0, {})
         self._follow(self.membership.roster)
@@ -139,8 +145,11 @@ class Endpoint:
             return
         with self._closing:
             self.closed = True
-            self._resources.close()
-            _open.discard(self)
+            try:
+                self._submissions.flush()
+            finally:
+                self._resources.close()
+                _open.discard(self)
 
     def disown(self) -> None:
         """A forked child has none of the threads, and must not speak for its parent."""
@@ -168,6 +177,17 @@ class Endpoint:
     ) -> ReceiveCall:
         self.check_open()
         return ReceiveCall(self.engine, buffer, sender, Deadline(timeout), progress)
+
+    def submit(self, call: SendCall) -> Future[None]:
+        call.detach()
+        if not self.needs_turn(call):
+            return self._submissions.start(call)
+        with contextlib.ExitStack() as turn:
+            turn.enter_context(self.turn(call))
+            future = self._submissions.start(call)
+            held = turn.pop_all()
+        future.add_done_callback(lambda _: held.close())
+        return future
 
     def needs_turn(self, call: SendCall) -> bool:
         return self._take_turns and call.size >= _TURNS_FROM

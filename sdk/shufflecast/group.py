@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
+from concurrent.futures import Future
 from typing import TYPE_CHECKING
 
 from shufflecast.calls import Deadline, Progress
@@ -122,8 +123,21 @@ class Group:
         neither waited for nor reported, though they may overhear the message.
         """
         call = self._endpoint.send_call(data, exclude, timeout, progress)
+        if not self._endpoint.needs_turn(call):
+            return call.run()
         with self._endpoint.turn(call):
-            call.run()
+            return call.run()
+
+    def submit(
+        self, data: Buffer, timeout: float | None = None, *, exclude: Iterable[int] = ()
+    ) -> Future[None]:
+        """Start to send a message. The future ends as `send` would, and cannot be cancelled.
+
+        Messages arrive in the order of the calls, and short ones share packets. While 32 MiB or
+        8,192 messages are in flight it waits for room, for at most `timeout`. A buffer of over
+        128 KiB is not copied, so it must not change until the future is done.
+        """
+        return self._endpoint.submit(self._endpoint.send_call(data, exclude, timeout, None))
 
     def recv(
         self,
@@ -157,7 +171,7 @@ class Group:
         return self._endpoint.stats()
 
     def close(self) -> None:
-        """Leave the group. Calls that other threads are waiting in raise GroupClosedError."""
+        """Finish what was submitted, and leave. Calls in other threads raise GroupClosedError."""
         self._endpoint.close()
 
     def __enter__(self) -> Self:

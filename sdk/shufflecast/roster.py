@@ -16,6 +16,7 @@ class Contact:
     datagram_port: int
     mtu: int
     encrypt: bool = False
+    direct_port: int = 0
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Member:
 
     `id` is also its NORM node id. Ids count up from 1 and a group never gives one out twice.
     `multicast_source` is false while the switches cannot carry this member's multicast.
+    `direct_port` is 0 for a member that speaks only version 1 of the wire formats.
     """
 
     id: int
@@ -34,6 +36,7 @@ class Member:
     mtu: int
     encrypt: bool = False
     multicast_source: bool = True
+    direct_port: int = 0
 
     def __str__(self) -> str:
         return f"member {self.id} ({self.label!r} at {self.address})"

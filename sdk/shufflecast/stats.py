@@ -19,6 +19,8 @@ class MemberStats:
     """How often it changed from multicast to unicast."""
     stalls: int
     """How often the others went on without it."""
+    via: int | None = None
+    """The member that last relayed to it, or None if it got the data straight from this one."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Stats:
     multicast_bytes: int
     """Sent by multicast, each byte of a message counted once."""
     unicast_bytes: int
-    """Sent to members that multicast did not reach, counted for each of them."""
+    """For members that its multicast does not reach, counted for each, whoever carried them."""
     repair_bytes: int
     """Multicast again, or as parity, for members that had lost packets or fallen behind."""
     feedback_messages: int
@@ -45,3 +47,7 @@ class Stats:
     """The pace of multicast, in bit/s."""
     batching: bool
     members: Mapping[int, MemberStats]
+    chunks: int = 0
+    """The chunks of its own messages that this member has sent."""
+    relayed_bytes: int = 0
+    """Passed on for other senders, counted for each stream and once for multicast."""

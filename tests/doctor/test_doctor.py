@@ -147,7 +147,7 @@ def test_each_member_is_told_its_own_fault(cluster):
     _, deaf, narrow, lossy, mute = nodes
     deaf.block_multicast()
     narrow.rule("meta l4proto udp ip length > 1400")
-    lossy.drop(ROUNDS, match=f"ip saddr {nodes[0].address} {MULTICAST} udp dport 7602")
+    lossy.drop(ROUNDS, match=f"ip saddr {nodes[0].address} {MULTICAST} udp dport 7602 @th,64,8 1")
     for node in nodes:
         node.block(f"ip saddr {mute.address} {MULTICAST}")
     first, fixes = survey(nodes)

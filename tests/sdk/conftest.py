@@ -25,11 +25,11 @@ def digest(data):
     return hashlib.sha256(data).hexdigest()
 
 
-def eventually(condition, timeout=30):
+def eventually(condition, timeout=30, pause=0.02):
     deadline = time.monotonic() + timeout
     while not condition():
         assert time.monotonic() < deadline, f"still false after {timeout} s"
-        time.sleep(0.02)
+        time.sleep(pause)
 
 
 class Cluster:
@@ -58,7 +58,7 @@ class Cluster:
         eventually(lambda: all(len(member.members) >= len(hosts) for member in members))
         return members
 
-    def process(self, code, host=None):
+    def process(self, code, host=None, **options):
         """Run `code` with `join(...)` bound to this cluster's group. It prints to a pipe."""
         prelude = (
             "import functools, os, sys, time, shufflecast\n"
@@ -68,7 +68,7 @@ class Cluster:
         )
         start = host.popen if host else subprocess.Popen
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-        process = start([sys.executable, "-c", prelude + code], text=True, **pipes)
+        process = start([sys.executable, "-c", prelude + code], text=True, **pipes, **options)
         self._opened.enter_context(process)
         self._opened.callback(process.kill)
         return process

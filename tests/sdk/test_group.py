@@ -216,7 +216,7 @@ def test_close_ends_calls_in_other_threads_and_refuses_new_ones(cluster):
 
 
 def test_no_call_waits_for_the_idle_threads_next_round(cluster, monkeypatch):
-    monkeypatch.setattr(shufflecast.transport.engine, "_IDLE", 3600)
+    monkeypatch.setattr(shufflecast.transport.dispatcher, "_IDLE", 3600)
     sender, receiver = cluster.group(2, backlog=MIB)
     early = cluster.pool.submit(receiver.recv)
     time.sleep(0.2)

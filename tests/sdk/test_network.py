@@ -6,7 +6,7 @@ import time
 import pytest
 
 import shufflecast
-from shufflecast.transport.wire import FIRST_WINDOW, MAX_CHUNK
+from shufflecast.transport.protocol.wire import FIRST_WINDOW, MAX_CHUNK
 from shufflecast_bench.lab import MULTICAST
 from tests.sdk.conftest import KIB, MIB, eventually, noise
 

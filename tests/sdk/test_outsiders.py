@@ -10,13 +10,16 @@ from pathlib import Path
 import pytest
 import zmq
 
-from shufflecast.transport import wire
-from shufflecast.transport.unicast import _key_pair
+from shufflecast.transport.carriers.connection import Outgoing
+from shufflecast.transport.carriers.zeromq import _key_pair
+from shufflecast.transport.protocol import wire
+from shufflecast.transport.sealer import Sealer
 from shufflecast_bench.lab import MULTICAST
 from tests.norm import packets
-from tests.sdk.conftest import MIB, noise
+from tests.sdk.conftest import MIB, eventually, noise
 
 NORM_PORT, DATAGRAM_PORT = 7601, 7602
+LONG = 300_000  # too long for a burst, so NORM carries it
 
 
 class Outsider:
@@ -63,26 +66,30 @@ def nothing_for(group):
         group.recv(0.3)
 
 
-def test_a_replayed_message_comes_once_and_never_to_a_later_member(cluster, outsider):
+@pytest.mark.parametrize(("port", "size"), [(DATAGRAM_PORT, 20), (NORM_PORT, LONG)])
+def test_a_replayed_message_comes_once_and_never_to_a_later_member(cluster, outsider, port, size):
     sender, receiver = cluster.group(2)
-    spy = outsider(sender)
-    cluster.broadcast(sender, [receiver], b"pay 5 to account 1")
+    spy = outsider(sender, port)
+    cluster.broadcast(sender, [receiver], noise(size))
     heard, newcomer = spy.overheard(), cluster.join()
+    assert sum(map(len, heard)) > size
     sender.wait_for(3, timeout=30)
     spy.send(heard * 2)
     nothing_for(receiver)
     nothing_for(newcomer)
-    assert newcomer._endpoint.engine._multicast.layer.meter(sender.member_id).packets >= len(heard)
+    meter = newcomer._endpoint.engine._network.multicast.layer.meter(sender.member_id)
+    assert port != NORM_PORT or meter.packets >= len(heard)
     cluster.broadcast(sender, [receiver, newcomer], b"the next one")
 
 
 @pytest.mark.parametrize("encrypt", [False, True])
-def test_a_byte_changed_on_the_way_is_never_delivered(lab_cluster, encrypt):
+@pytest.mark.parametrize("size", [60_000, MIB])
+def test_a_byte_changed_on_the_way_is_never_delivered(lab_cluster, encrypt, size):
     cluster = lab_cluster(2)
     sender, receiver = cluster.group(encrypt=encrypt)
     one_packet = f"{MULTICAST} udp length > 1000 numgen inc mod 1000000 30"
     fault = cluster.hosts[1].rule(one_packet, "@th,4000,64 set 0x0123456789abcdef")
-    cluster.broadcast(sender, [receiver], noise(MIB))
+    cluster.broadcast(sender, [receiver], noise(size))
     assert (fault.packets, receiver.stats().rejected_chunks) == (1, 1)
 
 
@@ -92,7 +99,8 @@ def test_one_member_that_asks_for_encryption_hides_every_payload(cluster, outsid
     sender.wait_for(2, timeout=30)
     spies = [outsider(sender), outsider(sender, DATAGRAM_PORT)]
     channel = receiver.datagrams
-    cluster.broadcast(sender, [receiver], b"confidential" * 100)
+    for size in (1200, LONG):
+        cluster.broadcast(sender, [receiver], b"confidential" * (size // 12))
     sender.datagrams.send(b"confidential")
     assert channel.recv(10).data == b"confidential"
     for spy in spies:
@@ -112,8 +120,8 @@ def test_a_storm_of_damaged_packets_harms_nothing(cluster, outsider, options):
 group = join(size=2, {options})
 group.datagrams.send(b"hello")
 while True:
-    group.send(bytes(100_000))
-    print(bytes(group.recv().data), len(group.datagrams.drain()))
+    group.send(bytes({LONG}))
+    print(len(group.recv().data), len(group.datagrams.drain()))
 """)
     spy, datagram_spy = outsider(peer), outsider(peer, DATAGRAM_PORT)
     peer.recv(60)
@@ -126,12 +134,17 @@ while True:
     spy.send(packets.damaged(rng.choice(seeds), rng) for _ in range(30_000))
     spy.send((packets.damaged(rng.choice(seeds), rng) for _ in range(10_000)), spy.source)
     spy.send(packets.data(node, instance, b"x") for node in range(3, 3000))
-    (datagram,) = datagram_spy.overheard()
-    datagram_spy.send(packets.damaged(datagram, rng) for _ in range(2000))
+    peer.send(noise(5000), 60)
+    assert victim.stdout.readline() == "5000 0\n"
+    peer.recv(60)
+    # The datagram, and the pieces of a burst.
+    others = datagram_spy.overheard()
+    assert {packet[0] for packet in others} == {1, 2}
+    datagram_spy.send(packets.damaged(rng.choice(others), rng) for _ in range(4000))
     assert resident(victim) - before < 32 * MIB
     peer.send(b"unharmed", 60)
-    assert victim.stdout.readline() == "b'unharmed' 0\n"
-    assert peer.recv(60).data == bytes(100_000)
+    assert victim.stdout.readline() == "8 0\n"
+    assert peer.recv(60).data == bytes(LONG)
     assert peer.stats().rejected_packets > 10_000
 
 
@@ -155,6 +168,32 @@ def test_the_unicast_port_takes_nothing_from_outsiders(cluster):
                 raw.sendall(noise(4096))
                 nothing_for(receiver)
     cluster.broadcast(sender, [receiver], b"genuine")
+
+
+def test_the_stream_port_takes_nothing_from_outsiders_and_no_replay(cluster):
+    sender, receiver = cluster.group(2)
+    key, place = (
+        receiver._endpoint.membership.place.key,
+        ("127.0.0.1", receiver.members[1].direct_port),
+    )
+
+    def connection(key, serial, message):
+        with socket.create_connection(place) as sock:
+            end = Outgoing(sock, key, (sender.member_id, receiver.member_id), serial, bulk=True)
+            header = wire.Header(wire.Kind.CHUNK, sender.member_id, 9, serial, len(message))
+            end.add_chunk(Sealer(key).close(header, memoryview(message)), 0)
+            end.write()
+
+    connection(key, 2, b"by a member's key")
+    assert receiver.recv(10).data == b"by a member's key"
+    connection(bytes(32), 3, b"forged")
+    connection(key, 2, b"on a greeting that was used before")
+    rng = random.Random(1)
+    for _ in range(100):
+        with socket.create_connection(place) as raw, contextlib.suppress(OSError):
+            raw.sendall(rng.randrange(70).to_bytes(4, "big") + rng.randbytes(200))
+    eventually(lambda: receiver.stats().rejected_chunks == 102)
+    nothing_for(receiver)
 
 
 def test_a_replayed_datagram_comes_once_and_never_to_a_later_member(cluster, outsider):

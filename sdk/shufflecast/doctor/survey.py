@@ -16,7 +16,7 @@ from dataclasses import asdict, dataclass
 
 from shufflecast import DeadlineError, DeliveryError, Group, Member, Message
 from shufflecast.doctor import facts
-from shufflecast.transport.multicast import smallest_mtu
+from shufflecast.transport.protocol.peers import smallest_mtu
 
 ROUNDS = 20
 _VERSION = 1

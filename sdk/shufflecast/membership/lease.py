@@ -339,7 +339,8 @@ def _updated(roster: Roster, update: Mapping[str, Any]) -> Roster:
         members.pop(member_id, None)
     for member in update["members"]:
         # By name, so that fields which a later controller adds are passed over.
-        members[member["id"]] = Member(*[member[name] for name in _MEMBER_FIELDS])
+        known = {name: member[name] for name in _MEMBER_FIELDS if name in member}
+        members[member["id"]] = Member(**known)
     return Roster(update["version"], dict(sorted(members.items())), frozenset(update["expired"]))
 
 

@@ -1,40 +1,41 @@
-"""The thread that owns a member's transport. Other threads hand it work and wait on futures."""
+"""A member's transport: the lock that guards it, the thread that runs it, and the callers' way in.
+
+A short message that meets no loss never crosses the thread. Its sender's own thread sends it and
+collects the confirmations, and a thread that waits in `recv` borrows the lane and reads it. Callers
+do nothing else to the state, because a signal handler can raise anywhere in them: all other work is
+a command for the thread. They wait on a condition of a reentrant lock, which they then give up
+wholly, so that a signal handler may call the engine too.
+"""
 
 from __future__ import annotations
 
 import contextlib
-import functools
 import logging
 import select
-import socket
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future
 
 from shufflecast.errors import GroupClosedError
 from shufflecast.interfaces import Interface
 from shufflecast.message import Message
 from shufflecast.roster import Place, Roster
 from shufflecast.settings import Settings
-from shufflecast.stats import MemberStats, Stats
-from shufflecast.transport import wire
-from shufflecast.transport.inbox import Inbox, Receive
-from shufflecast.transport.multicast import Multicast
-from shufflecast.transport.outbox import TICK, Outbox, Send
-from shufflecast.transport.peers import Peers
-from shufflecast.transport.unicast import Unicast
+from shufflecast.stats import Stats
+from shufflecast.transport.bursts import Flight
+from shufflecast.transport.carriers.network import Network, Sockets
+from shufflecast.transport.dispatcher import TICK, Dispatcher
+from shufflecast.transport.protocol.inbox import Receive
+from shufflecast.transport.sending import Send
 from shufflecast.wakeup import Wakeup
 from shufflecast_norm import ClosedError
 
 log = logging.getLogger("shufflecast")
 
-_IDLE = 1.0
-_RECEIVING = 0.25
 _LONGEST_STEP = 1.25
-_SHORTEST_PATIENCE = 10.0
-_QUIET_AFTER_WARNING = 10.0
+_LINGER = 1.0
+"""How long a member that closes goes on with what others are waiting for."""
 
 
 class Engine:
@@ -43,37 +44,28 @@ class Engine:
         place: Place,
         interface: Interface,
         settings: Settings,
-        listener: socket.socket,
+        sockets: Sockets,
         *,
         fixed: bool,
     ) -> None:
         self._name = place.group
-        self._peers = Peers(place.member_id)
         with contextlib.ExitStack() as opened:
-            self._multicast = Multicast(place, interface, settings)
-            opened.callback(self._multicast.close)
-            self._unicast = Unicast(place, listener)
-            opened.callback(self._unicast.close)
             self._wakeup = Wakeup()
             opened.callback(self._wakeup.close)
+            self._network = Network(place, interface, settings, sockets)
+            opened.callback(self._network.close)
+            self._network.poller.register(self._wakeup.fileno(), select.EPOLLIN)
+            self._dispatcher = Dispatcher(place, interface, settings, self._network, fixed=fixed)
+            self._final_stats = self._dispatcher.stats()
             self._resources = opened.pop_all()
-        patience = max(settings.member_timeout, _SHORTEST_PATIENCE)
-        self._inbox = Inbox(place.member_id, settings.backlog, patience)
-        channels = (self._multicast, self._unicast)
-        self._outbox = Outbox(
-            place.group, place.member_id, self._peers, channels, interface, settings, fixed=fixed
-        )
-        self._now = 0.0
-        self._warn_at = 0.0
-        self._asleep_and_empty = False
-        self._futures: dict[Send | Receive, Future[None]] = {}
-        self._stats: Callable[[], Stats] = functools.partial(
-            _stats, self._multicast, self._outbox, self._inbox, self._peers
-        )
-        self._final_stats = self._stats()
-        self._lock = threading.RLock()  # guards the three below
-        self._commands: deque[tuple[Callable[[], object], Future[None] | None]] = deque()
-        self._stopping = False
+        self._inbox, self._outbox = self._dispatcher.inbox, self._dispatcher.outbox
+        self._lane = self._network.direct
+        self._lock = threading.RLock()
+        self._changed = threading.Condition(self._lock)
+        self._commands: deque[Callable[[], object]] = deque()
+        self._borrower: Receive | None = None
+        self._clock = time.monotonic()
+        self._stopping = self._ended = False
         self._fault: BaseException | None = None
         self._thread = threading.Thread(
             target=self._run, name=f"shufflecast-{place.group}", daemon=True
@@ -83,76 +75,142 @@ class Engine:
     # These may be called from any thread.
 
     def set_roster(self, roster: Roster) -> None:
-        future: Future[None] = Future()
+        followed = []
 
         def follow() -> None:
-            self._follow(roster)
-            _resolve(future)
+            self._dispatcher.follow(roster)
+            followed.append(roster)
+            self._changed.notify_all()
 
-        self._enqueue(follow, future)
-        future.exception()
+        self._command(follow)
+        with self._lock:
+            self._changed.wait_for(lambda: followed or self._ended)
 
-    def post(self, call: Send | Receive, future: Future[None]) -> None:
-        """Start a call. Once `future` is done, the engine has let go of the call's buffer."""
-
-        def start() -> None:
-            self._futures[call] = future
-            if isinstance(call, Send):
-                self._outbox.post(call)
+    def send(self, call: Send, *, watch: bool) -> None:
+        """Start a call. With `watch`, this thread goes on to `wait` for it."""
+        with self._lock:
+            if self._stopping:
+                call.error = self._closed_error()
+                self._end(call)
+                return
+            outbox = self._outbox
+            asleep = not outbox.queue and not outbox.busy
+            if outbox.launch(call, watched=watch):
+                asleep = not watch
             else:
-                self._inbox.post(call)
+                outbox.queue.append(call)
+        if asleep:
+            self._wakeup.set()
 
-        self._enqueue(start, future, needs_input=isinstance(call, Receive))
+    def receive(self, call: Receive) -> None:
+        """Start a call."""
+        with self._lock:
+            inbox = self._inbox
+            if self._stopping:
+                call.error = self._closed_error()
+                self._end(call)
+            elif inbox.take(call):
+                self._end(call)
+                if inbox.incoming and inbox.starved:
+                    self._wakeup.set()
+            elif inbox.post(call):
+                self._wakeup.set()
 
-    def withdraw(self, call: Send | Receive, future: Future[None]) -> None:
-        """End a call now, if it has not ended. Its future is done promptly."""
+    def wait(self, call: Send | Receive, timeout: float | None) -> None:
+        """Wait until a call is done, or for at most `timeout`. It may return sooner."""
+        with self._lock:
+            flight, helps = self._outbox.flight, timeout is not None and not self._stopping
+            if call.done:
+                return
+            if helps and isinstance(call, Receive) and self._borrower is None:
+                self._borrower = call
+            elif not (helps and flight and flight.watched and flight.shipment.calls[0] is call):
+                self._changed.wait_for(lambda: call.done, timeout)
+                return
+        if isinstance(call, Receive):
+            self._watch_lane(call, timeout or 0.0)
+        elif flight:
+            self._watch_flight(flight, timeout or 0.0)
 
-        def end() -> None:
-            if call not in self._futures:
-                _resolve(future)  # it has ended, or was interrupted before it was posted
-            elif isinstance(call, Send):
-                self._outbox.withdraw(call, self._now)
-            else:
-                self._inbox.withdraw(call, self._now)
+    def withdraw(self, call: Send | Receive) -> None:
+        """End a call now, if it has not ended. It is done promptly, and its buffer let go of."""
+        with self._lock:
+            self._give_back(call)
+            if self._ended and not call.done:  # it was interrupted before it was started
+                call.error = self._closed_error()
+                self._end(call)
+            if call.done:
+                return
+        if isinstance(call, Send):
+            self._command(lambda: self._outbox.withdraw(call, self._dispatcher.now))
+        else:
+            self._command(lambda: self._inbox.withdraw(call, self._dispatcher.now))
 
-        self._enqueue(end, future)
-
-    def put_back(self, message: Message) -> None:
-        self._enqueue(lambda: self._inbox.put_back(message), None)
+    def put_back(self, message: Message, description: bytes) -> None:
+        with self._lock:
+            self._inbox.put_back(message, description)
+        self._wakeup.set()
 
     def stats(self) -> Stats:
         try:
-            return self._stats()
+            return self._final_stats if self._ended else self._dispatcher.stats()
         except ClosedError:  # the thread has ended meanwhile
             return self._final_stats
 
     def close(self) -> None:
-        with self._lock:
-            self._stopping = True
-            self._wakeup.set()
-        self._await_end()
-
-    def _await_end(self) -> None:
+        self._stopping = True
+        self._wakeup.set()
         if threading.current_thread() is not self._thread:
+            with self._lock:
+                self._changed.wait_for(lambda: self._ended)
             self._thread.join()
 
-    def _enqueue(
-        self,
-        command: Callable[[], object],
-        future: Future[None] | None,
-        *,
-        needs_input: bool = False,
-    ) -> None:
-        """A command that `needs_input` may wait for it: the thread obeys before it reads."""
+    def _command(self, command: Callable[[], object]) -> None:
+        if not self._ended:
+            self._commands.append(command)
+            self._wakeup.set()
+
+    def _watch_flight(self, flight: Flight, timeout: float) -> None:
+        left = flight.due - time.monotonic()
+        missing = self._lane.gather(min(left, timeout))
         with self._lock:
-            if not self._stopping:
-                self._commands.append((command, future))
-                # `set` fails after `close`, which a signal handler may call at any time.
-                if (needs_input and self._asleep_and_empty) or self._wakeup.set():
-                    return
-        self._await_end()
-        if future:
-            _resolve(future, self._closed_error())
+            if not missing:
+                self._outbox.land(flight)
+            elif time.monotonic() >= flight.due or self._stopping:
+                flight.watched = False
+            if self._outbox.busy:
+                self._wakeup.set()
+
+    def _watch_lane(self, call: Receive, timeout: float) -> None:
+        try:
+            found = self._lane.read(timeout, borrow=True)
+            opened = found and self._network.sealer.open(found[0])
+            if found and opened:
+                header, payload, (_, source, multicast) = opened[0].header, opened[1], found
+                with self._lock:
+                    if self._stopping or self._dispatcher.take_burst(
+                        call, header, payload, source, multicast=multicast
+                    ):
+                        return
+                    copy = memoryview(bytes(payload))
+                    self._command(
+                        lambda: self._dispatcher.on_burst(header, copy, source, multicast)
+                    )
+        finally:
+            with self._lock:
+                self._give_back(call)
+
+    def _give_back(self, call: Send | Receive) -> None:
+        if self._borrower is call:
+            if self._lane.give_back():
+                self._dispatcher.lane_unread = True
+                self._wakeup.set()
+            self._borrower = None
+
+    def _end(self, call: Send | Receive) -> None:
+        call.done = True
+        if call.on_done:
+            call.on_done()
 
     def _closed_error(self) -> GroupClosedError:
         if self._fault:
@@ -163,147 +221,61 @@ class Engine:
 
     def _run(self) -> None:
         try:
-            self._loop()
+            while not self._stopping:
+                self._turn(self._dispatcher.wait)
         except BaseException as fault:
-            self._fault = fault
-            with self._lock:
-                self._stopping = True
+            self._fault, self._stopping = fault, True
             log.exception("group %s: the transport has failed", self._name)
+        try:
+            self._end_calls()
+            if not self._fault:
+                self._linger()
         finally:
-            try:
-                self._wind_up()
-            finally:
-                self._resources.close()
-                for future in [*self._futures.values(), *(entry[1] for entry in self._commands)]:
-                    if future:
-                        _resolve(future, self._closed_error())
-                self._futures.clear()
-                self._commands.clear()
-                self._stats = lambda: self._final_stats
-                del self._inbox, self._outbox  # they hold callers' buffers
+            with self._lock:
+                try:
+                    self._final_stats = self._dispatcher.stats()
+                    self._resources.close()
+                finally:
+                    self._ended = True
+                    self._commands.clear()
+                    self._changed.notify_all()
 
-    def _wind_up(self) -> None:
-        for call in self._futures:
-            if isinstance(call, Send):
-                self._outbox.withdraw(call, self._now)
-        self._final_stats = self._stats()
-
-    def _loop(self) -> None:
-        unicast, doorbell = self._unicast, self._multicast.layer.completion_fd()
-        poller = select.poll()
-        wake = self._wakeup.fileno()
-        for fd in (wake, doorbell, unicast.frame_fd, unicast.gate_fd):
-            poller.register(fd, select.POLLIN)
-        clock = drained_at = time.monotonic()
-        while not self._stopping:
-            wait = TICK if self._outbox.busy else _RECEIVING if self._inbox.busy else _IDLE
-            self._asleep_and_empty = self._inbox.empty
-            ready = {fd for fd, _ in poller.poll(0 if unicast.unread else 1000 * wait)}
-            self._asleep_and_empty = False
+    def _turn(self, wait: float) -> None:
+        ready = self._network.poller.poll(wait)
+        dispatcher = self._dispatcher
+        with self._lock:
             # Time for which this process was stopped must not count against other members.
-            previous, clock = clock, time.monotonic()
-            self._now += min(clock - previous, _LONGEST_STEP)
-            if wake in ready:
+            previous, self._clock = self._clock, time.monotonic()
+            dispatcher.now += min(self._clock - previous, _LONGEST_STEP)
+            if (self._wakeup.fileno(), select.EPOLLIN) in ready:
                 self._wakeup.clear()
-            self._obey()
-            if unicast.gate_fd in ready:
-                unicast.admit()
-            if doorbell in ready or clock - drained_at > _RECEIVING:
-                drained_at = clock
-                self._read_multicast()
-            if unicast.frame_fd in ready or unicast.unread:
-                self._read_unicast()
-            self._advance()
+            for _ in range(len(self._commands)):
+                self._commands.popleft()()
+            dispatcher.read(ready, lane=self._borrower is None)
+            self._finish(dispatcher.step())
 
-    def _obey(self) -> None:
-        for _ in range(len(self._commands)):
-            self._commands[0][0]()
-            self._commands.popleft()  # only now, so that a fault still finds its future
+    def _finish(self, calls: list[Send | Receive]) -> None:
+        for call in calls:
+            self._end(call)
+            if call is self._borrower:
+                self._lane.kick()
+        if calls:
+            self._changed.notify_all()
 
-    def _read_multicast(self) -> None:
-        for header, payload in self._multicast.receive():
-            if self._peers.hear(header.sender, self._now):
-                self._inbox.handle(header, payload, self._now, multicast=True)
-
-    def _read_unicast(self) -> None:
-        for frame in self._unicast.receive():
+    def _end_calls(self) -> None:
+        with self._lock:
+            calls: list[Send | Receive] = [*self._inbox.calls]
             try:
-                head = wire.decode(frame)
-            except wire.MalformedError:
-                self._multicast.rejected_chunks += 1
-                continue
-            if isinstance(head, wire.Credit):
-                if peer := self._peers.hear(head.member, self._now):
-                    self._outbox.handle(head, peer, self._now)
-            elif self._peers.hear(head.sender, self._now):
-                payload = memoryview(frame)[wire.HEADER_SIZE :]
-                self._inbox.handle(head, payload, self._now, multicast=False)
+                calls += self._outbox.give_up(self._dispatcher.now)
+            finally:
+                self._inbox.close()
+                for call in calls:
+                    call.error = self._closed_error()
+                self._finish(calls)
 
-    def _advance(self) -> None:
-        if forgotten := self._peers.forget_silent(self._now):
-            for peer in forgotten:
-                self._outbox.forget(peer)
-                self._inbox.drop(peer.member.id)
-                self._unicast.forget(peer.member.id)
-            self._share_members()
-        output = self._inbox.step(self._now)
-        for sender, credit in output.credits:
-            if known := self._peers.known.get(sender):
-                credit = credit._replace(meter=self._multicast.layer.meter(sender))
-                self._unicast.send(known.member, credit.encode())
-        for sender, count in output.missed:
-            self._report_missed(sender, count)
-        ended: list[Send | Receive] = [*output.finished, *self._outbox.step(self._now)]
-        for call in ended:
-            _resolve(self._futures.pop(call))
-
-    def _report_missed(self, sender: int, count: int) -> None:
-        level = logging.WARNING if self._now >= self._warn_at else logging.DEBUG
-        self._warn_at = self._now + _QUIET_AFTER_WARNING
-        text = "group %s: member %d gave up on %d message(s) before they were whole here"
-        log.log(level, text, self._name, sender, count)
-
-    def _follow(self, roster: Roster) -> None:
-        for peer in self._peers.update(roster, self._now):
-            self._outbox.unlisted(peer)
-        self._share_members()
-
-    def _share_members(self) -> None:
-        self._multicast.set_members([peer.member for peer in self._peers.known.values()])
-
-
-def _stats(multicast: Multicast, outbox: Outbox, inbox: Inbox, peers: Peers) -> Stats:
-    """Read the counters, on any thread."""
-    counters = multicast.layer.counters()
-    sent = counters.sent_data_bytes or multicast.queued_bytes
-    return Stats(
-        multicast_bytes=outbox.multicast_bytes,
-        unicast_bytes=outbox.unicast_bytes,
-        repair_bytes=max(sent - multicast.padding_bytes - outbox.multicast_bytes, 0),
-        feedback_messages=outbox.feedback_messages,
-        received_multicast_bytes=inbox.multicast_bytes,
-        received_unicast_bytes=inbox.unicast_bytes,
-        rejected_packets=counters.rejected_packets,
-        rejected_chunks=multicast.rejected_chunks,
-        missed_messages=inbox.missed_messages,
-        rate=multicast.rate,
-        batching=multicast.batching,
-        members={
-            id: MemberStats(
-                peer.route.multicast and peers.multicast_source,
-                peer.route.lost_packets,
-                peer.route.unicast_bytes,
-                peer.route.fallbacks,
-                peer.route.stalls,
-            )
-            for id, peer in peers.known.copy().items()
-        },
-    )
-
-
-def _resolve(future: Future[None], error: BaseException | None = None) -> None:
-    if not future.done():
-        if error:
-            future.set_exception(error)
-        else:
-            future.set_result(None)
+    def _linger(self) -> None:
+        with self._lock:
+            self._dispatcher.say_goodbye()
+        deadline = time.monotonic() + _LINGER
+        while self._dispatcher.owes_others and time.monotonic() < deadline:
+            self._turn(TICK)

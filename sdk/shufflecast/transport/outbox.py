@@ -1,237 +1,251 @@
-"""The sending side: runs one transfer at a time and puts what it decides on the wire."""
+"""The sending side: makes parcels of the calls in turn, and sees each one through.
+
+`launch` and `land` run on the caller's thread, where a signal handler can raise at any call or
+loop. So each changes the state in one run of statements that has neither.
+"""
 
 from __future__ import annotations
 
-import logging
 import math
 import time
 from collections import deque
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 
-from shufflecast.interfaces import Interface
 from shufflecast.roster import Member
 from shufflecast.settings import Settings
-from shufflecast.transport.multicast import Multicast
-from shufflecast.transport.pacing import Pacer
-from shufflecast.transport.peers import Peer, Peers
-from shufflecast.transport.transfer import Output, Pace, Transfer
-from shufflecast.transport.unicast import Unicast
-from shufflecast.transport.wire import Credit, Header, Kind
+from shufflecast.transport.bursts import Audience, Bursts, Flight
+from shufflecast.transport.carriers.connection import Trouble
+from shufflecast.transport.carriers.network import Network
+from shufflecast.transport.delivery import Delivery
+from shufflecast.transport.protocol.burst import LARGEST_BURST
+from shufflecast.transport.protocol.parcel import Parcel
+from shufflecast.transport.protocol.peers import Peer, Peers
+from shufflecast.transport.protocol.wire import MAX_MANIFEST, Complaint, Header, Kind, State, Tally
+from shufflecast.transport.sending import Counters, Send, Shipment
 
-log = logging.getLogger("shufflecast")
+LONGEST_SHARED = 2**17
+"""A longer message has a parcel to itself."""
 
-TICK = 0.02
-
-_UNKNOWN_SPEED = 10e9
-_HIGHEST_RATE = 1e12
-_SMALLEST_PART = 2**18
-_FILLER = memoryview(b"\0")
+_SHARED_BYTES = 2**21
+_SHARED_MESSAGES = 2048
+_MANIFEST_ENTRY = 16
 _EXPIRED = "stopped renewing its lease: it has died, is paused or is cut off"
-
-
-@dataclass(eq=False)
-class Send:
-    """A call that sends `data`. A member may hold the others up for `grace` seconds."""
-
-    data: memoryview
-    grace: float
-    exclude: frozenset[int] = frozenset()
-    progress: tuple[int, int] = (0, 0)
-    failures: dict[Member, str] = field(default_factory=dict)
-    cut_short: bool = False
-
-
-@dataclass
-class _Current:
-    call: Send
-    header: Header
-    members: dict[int, Member]
-    transfer: Transfer
-    multicast_end: int = 0
-
-    def part(self, start: int, end: int) -> memoryview:
-        return self.call.data[start:end] if self.header.size else _FILLER
 
 
 class Outbox:
     def __init__(
-        self,
-        name: str,
-        member_id: int,
-        peers: Peers,
-        channels: tuple[Multicast, Unicast],
-        interface: Interface,
-        settings: Settings,
-        *,
-        fixed: bool,
+        self, member_id: int, peers: Peers, network: Network, settings: Settings, *, fixed: bool
     ) -> None:
         """In a `fixed` group, a member that expires between two sends fails the next one."""
-        self.multicast_bytes = 0
-        self.unicast_bytes = 0
-        self.feedback_messages = 0
-        self._name = name
-        self._id = member_id
-        self._peers = peers
-        self._multicast, self._unicast = channels
-        self._settings = settings
-        self._fixed = fixed
-        speed = interface.speed or _UNKNOWN_SPEED
-        self._pacer = Pacer(speed / 8, (settings.rate or _HIGHEST_RATE) / 8)
-        self._queue: deque[Send] = deque()
-        self._current: _Current | None = None
+        self.counters = Counters()
+        self.number = 0
+        self.flight: Flight | None = None
+        self.delivery: Delivery | None = None
+        self.queue: deque[Send] = deque()
+        self.doubted: list[int] = []
+        """Members that may not be hearing our multicast. The owner empties it."""
+        self._id, self._peers, self._network, self._fixed = member_id, peers, network, fixed
+        self._context = (peers, network, settings, self.counters)
+        self._bursts = Bursts(peers, network, settings, self.counters)
         self._finished: list[Send] = []
-        self._number = 0
-        self._timers_at = self._probed_at = -math.inf
+        self._probed_at = -math.inf
         self._unreported: dict[int, Member] = {}
-        self._last_failed: set[int] = set()
-        self._on_unicast: set[int] = set()
+        self._lapsed: dict[Member, str] = {}
+        self._last_failed: frozenset[int] = frozenset()
 
     @property
     def busy(self) -> bool:
-        return self._current is not None
+        """Whether `step` has work, now or soon."""
+        return bool(self.delivery or self.queue or (self.flight and not self.flight.watched))
 
-    def post(self, call: Send) -> None:
-        self._queue.append(call)
+    def launch(self, call: Send, *, watched: bool) -> bool:
+        """Send a call's message at once, if it is short and nothing is before it."""
+        if self.flight or self.delivery or self.queue or self._unreported:
+            return False
+        if call.size > LARGEST_BURST:
+            return False
+        audience = self._bursts.audience(call.exclude)
+        return self._burst(self._ship((call,), audience), audience, watched=watched)
+
+    def land(self, flight: Flight) -> None:
+        """End a watched flight, which every member has confirmed."""
+        self._bursts.ended(flight, 0, time.monotonic(), lost=False)
+        call = flight.shipment.calls[0]
+        if self.flight is flight and not self.delivery:
+            self.flight, self._last_failed, call.done = None, call.exclude, True
 
     def withdraw(self, call: Send, now: float) -> None:
-        if self._current and self._current.call is call:
-            call.cut_short = not self._current.transfer.finished
-            self._current.transfer.give_up(now)
-            self._finish(self._current)
-        elif call in self._queue:
-            self._queue.remove(call)
+        if self.flight and not self.delivery and call in self.flight.shipment.calls:
+            self._collect(self.flight, now, overdue=True)
+        if self.delivery and call in self.delivery.shipment.calls:
+            call.cut_short = not self.delivery.transfer.finished
+            self.delivery.transfer.give_up(now)
+            self._finish(self.delivery, now)
+        elif not call.done and call not in self._finished:
+            if call in self.queue:
+                self.queue.remove(call)
             reason = "was not sent it: the message was still in the queue"
-            call.failures = {peer.member: reason for peer in self._addressees(call)}
-            call.cut_short = True
+            members = self._bursts.audience(call.exclude).members
+            call.failures, call.cut_short = dict.fromkeys(members.values(), reason), True
             self._finished.append(call)
+
+    def give_up(self, now: float) -> list[Send]:
+        """Stop for good, and return the calls that had not ended."""
+        calls = [*self._finished, *self.queue]
+        if self.delivery:
+            self.delivery.transfer.give_up(now)
+            self.delivery.close(now)
+        if current := self.delivery or self.flight:
+            calls += current.shipment.calls
+        self.flight = self.delivery = None
+        self.queue.clear()
+        return calls
 
     def unlisted(self, peer: Peer) -> None:
         member = peer.member
         if not peer.expired:
-            if self._current:
-                self._current.transfer.excuse(member.id)
+            if self.delivery:
+                self.delivery.transfer.excuse(member.id)
         elif self._fixed:
             self._unreported[member.id] = member
 
     def forget(self, peer: Peer) -> None:
-        self._pacer.forget(peer.member.id)
-        self._on_unicast.discard(peer.member.id)
-        if self._current:
-            self._current.transfer.fail(peer.member.id, _EXPIRED if peer.expired else "left")
+        if self.delivery:
+            self.delivery.transfer.fail(peer.member.id, _EXPIRED if peer.expired else "left")
 
-    def handle(self, credit: Credit, peer: Peer, now: float) -> None:
-        self.feedback_messages += 1
-        peer.route.observe(credit, now)
-        if peer.route.multicast and credit.member in self._on_unicast:
-            self._on_unicast.discard(credit.member)
-            log.info("group %s: multicast reaches %s again", self._name, peer.member)
-        current = self._current
-        if current is None or credit.number != current.header.number:
-            return
-        if not current.transfer.paces(credit.member):
-            self._pacer.forget(credit.member)
-        elif credit.meter.packets:
-            # The layer's clock is the real one, and `now` skips this process's pauses.
-            sent_at = self._multicast.layer.sent_at(credit.meter.sequence)
-            self._pacer.observe(credit.member, credit.meter, sent_at, time.monotonic())
-        current.transfer.handle(credit, now)
+    def on_tally(self, member: int, tally: Tally, now: float) -> None:
+        self.counters.feedback_messages += 1
+        credit = tally.credit
+        if credit.member in self._peers.known:
+            self._peers.routes.observe(credit, now)
+        if self.delivery and credit.number == self.delivery.shipment.header.number:
+            self.delivery.handle(member, tally, now)
+        elif self.flight and credit.number == self.flight.shipment.header.number and not tally.plan:
+            self.flight.credits[credit.member] = credit
 
-    def step(self, now: float) -> list[Send]:
+    def on_complaint(self, feeder: int, complaint: Complaint, now: float) -> None:
+        if self.delivery and complaint.number == self.delivery.shipment.header.number:
+            self.delivery.transfer.complain(feeder, complaint, now)
+
+    def on_trouble(self, member: int, trouble: Trouble, now: float) -> None:
+        if self.delivery and trouble is Trouble.REFUSED:
+            self.delivery.transfer.refused(member, now)
+        elif self.delivery and trouble is Trouble.STOPPED:
+            transfer = self.delivery.transfer
+            transfer.complain(self._id, Complaint(0, transfer.lap, member, slow=False), now)
+
+    def step(self, now: float, *, timers: bool) -> list[Send]:
         """Send what may be sent, and return the calls that have ended."""
-        while current := self._current or self._begin(now):
-            if not current.transfer.finished:
-                timers = now - self._timers_at >= TICK
-                if timers:
-                    self._timers_at = now
-                    size = current.header.size
-                    current.call.progress = (min(current.transfer.progress, size), size)
-                output = current.transfer.step(
-                    now, self._pace(current), timers=timers, probed_at=self._probed_at
-                )
-                self._carry_out(current, output, now)
-            if not current.transfer.finished:
+        while self.flight or self.delivery or self._begin(now):
+            if self.flight:
+                self._collect(self.flight, now, overdue=time.monotonic() >= self.flight.due)
+            delivery = self.delivery
+            if delivery and not delivery.transfer.finished:
+                self._advance(delivery, now, timers=timers)
+            if delivery and delivery.transfer.finished:
+                self._finish(delivery, now)
+            elif self.flight or delivery:
                 break
-            self._finish(current)
+        self._network.direct.watch_confirmations(bool(self.flight and not self.flight.watched))
         finished, self._finished = self._finished, []
         return finished
 
-    def _addressees(self, call: Send) -> list[Peer]:
-        return [peer for peer in self._peers.listed() if peer.member.id not in call.exclude]
+    def _ship(self, calls: Sequence[Send], audience: Audience) -> Shipment:
+        # Members of version 1 cannot read a manifest, so they get the bytes alone.
+        parcel = Parcel([(call.parts, call.description * audience.modern) for call in calls])
+        start = (Kind.CHUNK, self._id, audience.horizon, self.number + 1)
+        header = Header(*start, parcel.size, 0, len(calls), parcel.manifest)
+        return Shipment(calls, parcel, header, audience.members, time.monotonic())
 
-    def _begin(self, now: float) -> _Current | None:
-        if not self._queue:
-            return None
-        call = self._queue.popleft()
-        peers = self._addressees(call)
-        self._number += 1
-        members = {peer.member.id: peer.member for peer in peers}
-        header = Header(Kind.CHUNK, self._id, max(members, default=0), self._number, len(call.data))
-        routes = {peer.member.id: peer.route for peer in peers}
-        transfer = Transfer(
-            header.size, routes, now, grace=call.grace, patience=self._settings.member_timeout
-        )
-        for member_id in (
-            self._unreported.keys() - members.keys() - self._last_failed - call.exclude
-        ):
-            call.failures[self._unreported[member_id]] = _EXPIRED
+    def _burst(self, shipment: Shipment, audience: Audience, *, watched: bool) -> bool:
+        if not self._bursts.suits(shipment.header.span, audience, shipment.started):
+            return False
+        flight = self._bursts.prepare(shipment, audience, watched=watched)
+        self.flight, self.number = flight, self.number + shipment.header.messages
+        self._bursts.send(flight)
+        return True
+
+    def _begin(self, now: float) -> bool:
+        if not self.queue:
+            return False
+        exclude = self.queue[0].exclude
+        audience = self._bursts.audience(exclude)
+        shipment = self._ship(self._next_calls(audience), audience)
+        lapsed = self._unreported.keys() - audience.members.keys() - self._last_failed - exclude
+        self._lapsed = {self._unreported[member]: _EXPIRED for member in lapsed}
         self._unreported.clear()
-        self._multicast.prepare(8 * self._pacer.rate)
-        self._pacer.pause(time.monotonic())
-        self._current = _Current(call, header, members, transfer)
-        return self._current
+        if self._lapsed or not self._burst(shipment, audience, watched=False):
+            self.number += shipment.header.messages
+            self.delivery = Delivery(shipment, now, self._context)
+        return True
 
-    def _pace(self, current: _Current) -> Pace:
-        pacer = self._pacer
-        self._multicast.tune(pacer.rate, pacer.throughput, pacer.round_trip)
-        # Receivers check one part of a short message while the next is on its way.
-        part = max(current.header.size // 2 + self._multicast.segment, _SMALLEST_PART)
-        chunk = self._multicast.fit(min(pacer.chunk(len(current.members)), part))
-        return Pace(
-            chunk,
-            pacer.window(chunk),
-            pacer.round_trip,
-            chunk / pacer.throughput,
-            self._peers.multicast_source,
-            (self._settings.rate or math.inf) / 8,
-        )
+    def _next_calls(self, audience: Audience) -> list[Send]:
+        queue = self.queue
+        calls = [first := queue.popleft()]
+        room, manifest = _SHARED_BYTES - first.size, MAX_MANIFEST - len(first.description)
+        while first.shares and audience.modern and queue and len(calls) < _SHARED_MESSAGES:
+            call = queue[0]
+            room -= call.size
+            manifest -= len(call.description) + 2 * _MANIFEST_ENTRY
+            if not call.shares or call.exclude != first.exclude or room < 0 or manifest < 0:
+                break
+            calls.append(queue.popleft())
+        return calls
 
-    def _carry_out(self, current: _Current, output: Output, now: float) -> None:
-        header = current.header
-        self._multicast.release(output.release)
-        for start, end in output.multicast:
-            self._multicast.send(header._replace(offset=start), current.part(start, end), end)
-            end = min(end, header.size)
-            self.multicast_bytes += max(end - max(start, current.multicast_end), 0)
-            current.multicast_end = max(current.multicast_end, end)
+    def _collect(self, flight: Flight, now: float, *, overdue: bool) -> None:
+        """Read the confirmations. When they are overdue, the rest is a transfer's work."""
+        if flight.watched and not overdue:
+            return
+        flight.watched = False
+        missing = self._network.direct.gather(0)
+        if self.delivery is None and not missing:
+            self._bursts.ended(flight, 0, time.monotonic(), lost=False)
+            self.flight, self._last_failed = None, flight.shipment.calls[0].exclude
+            self._finished += flight.shipment.calls
+        elif self.delivery is None and overdue:
+            self.delivery = self._repeat(flight, missing, now)
+        if self.delivery:
+            for member in flight.shipment.members.keys() - missing:
+                self.delivery.transfer.confirm(member)
+
+    def _repeat(self, flight: Flight, missing: Sequence[int], now: float) -> Delivery:
+        shipment = flight.shipment
+        counted = shipment.header.span * flight.audience.multicast
+        delivery = Delivery(shipment, now, self._context, counted=counted)
+        for credit in flight.credits.values():
+            delivery.transfer.handle(credit, now)
+        for member in missing:
+            peer = self._peers.known.get(member)
+            if peer and not (peer.listed or peer.expired):
+                delivery.transfer.excuse(member)
+            elif peer is None and member not in flight.credits:
+                delivery.transfer.failures[member] = "left"
+        return delivery
+
+    def _advance(self, delivery: Delivery, now: float, *, timers: bool) -> None:
+        output = delivery.step(now, timers=timers, probed_at=self._probed_at)
+        self.doubted += output.doubted
         if output.probe:
             self._probed_at = now
-            self._multicast.send(header, current.part(*output.probe), output.release)
-        for member_id, start, end in output.unicast:
-            frame = header._replace(offset=start).encode() + current.part(start, end)
-            self._unicast.send(current.members[member_id], frame)
-            size = min(end, header.size) - start
-            self.unicast_bytes += size
-            self._peers.known[member_id].route.unicast_bytes += size
-        for member_id in output.polls:
-            self._unicast.send(current.members[member_id], header._replace(kind=Kind.POLL).encode())
-        for member_id in output.fallbacks:
-            self._on_unicast.add(member_id)
-            peer = self._peers.known[member_id]
-            log.log(
-                logging.WARNING if peer.route.fallbacks == 1 else logging.INFO,
-                "group %s: multicast is not reaching %s, so it gets its data by unicast; "
-                "`shufflecast doctor` looks for the cause",
-                self._name,
-                peer.member,
-            )
+        if timers:
+            call = delivery.shipment.calls[0]
+            call.progress = (min(delivery.transfer.progress, call.size), call.size)
 
-    def _finish(self, current: _Current) -> None:
-        self._multicast.release(math.inf)
-        call, abort = current.call, current.header._replace(kind=Kind.ABORT).encode()
-        for member_id, reason in current.transfer.failures.items():
-            call.failures[current.members[member_id]] = reason
-            if member_id in self._peers.known:
-                self._unicast.send(current.members[member_id], abort)
-        self._last_failed = {*current.transfer.failures, *call.exclude}
-        self._current = None
-        self._finished.append(call)
+    def _finish(self, delivery: Delivery, now: float) -> None:
+        shipment, failures = delivery.shipment, delivery.transfer.failures
+        delivery.close(now)
+        ended = time.monotonic()
+        if flight := self.flight:
+            missing = self._network.direct.gather(0)
+            full = {id for id, credit in flight.credits.items() if credit.state == State.FULL}
+            lost = any(id not in failures and id not in full for id in missing)
+            self._bursts.ended(flight, len(missing), ended, lost=lost)
+        elif not failures:
+            span = shipment.header.span
+            self._bursts.control.ended(span, shipment.started, ended, burst=False, lost=False)
+        named = self._lapsed | {shipment.members[id]: reason for id, reason in failures.items()}
+        for call in shipment.calls:
+            call.failures = named
+        self._last_failed = shipment.calls[0].exclude.union(failures)
+        self.flight, self.delivery, self._lapsed = None, None, {}
+        self._finished += shipment.calls

@@ -41,6 +41,7 @@ class ContactDetails(BaseModel):
     datagram_port: Port
     mtu: Annotated[int, Field(ge=68, le=2**20)]
     encrypt: bool = False
+    direct_port: Port = 0
 
     def to_contact(self) -> Contact:
         """The same, as the membership rules take it."""

@@ -80,7 +80,10 @@ def _value(registry: Registry, key: str) -> str | None:
         lease = group.leases.get(int(member_id[0]))
         if lease is None:
             return None
-        return json.dumps({"member": asdict(lease.member), "nonce": lease.nonce})
+        member = asdict(lease.member)
+        # Beside the member, where an older backup controller passes over it.
+        direct_port = member.pop("direct_port")
+        return json.dumps({"member": member, "nonce": lease.nonce, "direct_port": direct_port})
     return json.dumps(
         {
             "address": group.address,
@@ -115,5 +118,6 @@ def _load_record(registry: Registry, key: str, text: str, now: float) -> None:
         registry.groups[name] = group
     elif kind == "member":
         name, _ = path
-        lease = Lease(Member(**value["member"]), value["nonce"], now + registry.lease_seconds)
+        member = Member(**value["member"], direct_port=int(value.get("direct_port", 0)))
+        lease = Lease(member, value["nonce"], now + registry.lease_seconds)
         registry.groups[name].load(lease)

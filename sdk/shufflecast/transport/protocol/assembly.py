@@ -1,12 +1,10 @@
-"""Puts one message together from chunks that come in any order, repeated or overlapping."""
+"""Puts one parcel together from chunks that come in any order, repeated or overlapping."""
 
 from __future__ import annotations
 
 import bisect
 import contextlib
 import mmap
-
-from shufflecast.transport.wire import span
 
 _MAPPED_FROM = 2**21
 _MAP_NORESERVE = 0x4000
@@ -26,10 +24,12 @@ def allocate(size: int) -> memoryview:
 
 
 class Assembly:
-    """A message's bytes so far, in memory of its own or in the buffer that it was moved to."""
+    """A parcel's bytes so far, in memory of its own or in the buffer that it was moved to."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, manifest: int = 0) -> None:
         self.size = size
+        self.manifest = bytearray(manifest)
+        self.span = size + manifest or 1
         self.received = 0
         self._store: memoryview | None = None
         self._edges: list[int] = []  # the starts and ends of the ranges that are there, in order
@@ -41,7 +41,7 @@ class Assembly:
 
     @property
     def whole(self) -> bool:
-        return self.received == span(self.size)
+        return self.received == self.span
 
     @property
     def data(self) -> memoryview:
@@ -50,7 +50,7 @@ class Assembly:
         return self._store
 
     def add(self, offset: int, payload: memoryview) -> int:
-        """Store a chunk that lies inside the message, and return how many bytes were new."""
+        """Store a chunk that lies inside the parcel, and return how many bytes were new."""
         edges, end = self._edges, offset + len(payload)
         low, high = bisect.bisect_left(edges, offset), bisect.bisect_right(edges, end)
         low, high = low - low % 2, high + high % 2
@@ -58,8 +58,11 @@ class Assembly:
         merged = [min([offset, *touched[:1]]), max([end, *touched[-1:]])]
         new = merged[1] - merged[0] - (sum(touched[1::2]) - sum(touched[::2]))
         if new:
-            if self.size:
-                self.data[offset:end] = payload
+            body = max(min(end, self.size) - offset, 0)
+            if body:
+                self.data[offset : offset + body] = payload[:body]
+            if self.manifest and end > self.size:
+                self.manifest[offset + body - self.size : end - self.size] = payload[body:]
             edges[low:high] = merged
             self.received += new
         return new

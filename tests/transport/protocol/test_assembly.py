@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from shufflecast.transport.assembly import Assembly
+from shufflecast.transport.protocol.assembly import Assembly
 
 DATA = bytes(range(1, 61))
 ranges = st.tuples(st.integers(0, 59), st.integers(1, 25)).map(

@@ -4,7 +4,7 @@ import heapq
 import itertools
 import random
 
-from shufflecast.transport.pacing import Pacer
+from shufflecast.transport.protocol.pacing import Pacer
 from shufflecast_norm import Meter
 
 PACKET = 1500

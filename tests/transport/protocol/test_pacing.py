@@ -2,9 +2,9 @@
 
 import pytest
 
-from shufflecast.transport.pacing import Pacer
+from shufflecast.transport.protocol.pacing import Pacer
 from shufflecast_norm import Meter
-from tests.transport.bottleneck import rate_of, simulate
+from tests.transport.protocol.bottleneck import rate_of, simulate
 
 LINK = 25e6
 DEEP, SHALLOW = 750_000, 131_072

@@ -1,4 +1,4 @@
-"""Frames between two members over ZeroMQ: credits, polls, and chunks that multicast cannot carry.
+"""Frames to and from members of wire version 1, over ZeroMQ: credits, polls and chunks.
 
 Each member listens on one PULL socket, and connects a PUSH socket to another when it first has
 something to say. CURVE encrypts and authenticates each connection with keys that only members can
@@ -16,7 +16,7 @@ from zmq.utils import z85
 
 from shufflecast.roster import Member, Place
 from shufflecast.transport.keys import derive
-from shufflecast.transport.wire import HEADER_SIZE, MAX_UNICAST_CHUNK
+from shufflecast.transport.protocol.wire import HEADER_SIZE, MAX_UNICAST_CHUNK
 
 _LINGER_MS = 500
 _CURVE_OVERHEAD = 64
@@ -29,7 +29,7 @@ def _key_pair(group_key: bytes, role: str) -> tuple[bytes, bytes]:
     return zmq.curve_public(secret), secret
 
 
-class Unicast:
+class ZeroMQ:
     def __init__(self, place: Place, listener: socket.socket) -> None:
         """Takes over `listener`, which was bound before the controller gave out the key."""
         self._key = place.key

@@ -1,4 +1,4 @@
-"""Congestion control: the rate, chunk size and window of one sender. No I/O.
+"""Congestion control: the rate, chunk size and window of one sender.
 
 A sender starts at its link's speed. Each credit says when a numbered packet arrived and how many
 were lost, so the sender sees each path's queue without the noise of anyone's scheduler. When a
@@ -12,7 +12,7 @@ from __future__ import annotations
 import math
 from collections import deque
 
-from shufflecast.transport.wire import MAX_CHUNK
+from shufflecast.transport.protocol.wire import MAX_CHUNK
 from shufflecast_norm import Meter
 
 LOWEST_RATE = 62_500.0

@@ -1,0 +1,108 @@
+"""Sends a short parcel in one burst on the lane, and collects one confirmation from each member.
+
+Nothing here repairs: a parcel that is not confirmed in time goes again as an ordinary transfer.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+from shufflecast.roster import Member
+from shufflecast.settings import Settings
+from shufflecast.transport.carriers.network import Network
+from shufflecast.transport.protocol.burst import Burst
+from shufflecast.transport.protocol.peers import Peers
+from shufflecast.transport.protocol.plan import best_fanout
+from shufflecast.transport.protocol.route import Route
+from shufflecast.transport.protocol.wire import Credit
+from shufflecast.transport.sending import Counters, Shipment
+from shufflecast_norm.lane import MAX_AWAITED, place_of
+
+
+@dataclass(slots=True)
+class Audience:
+    """The members that a message is for, and how a burst reaches them."""
+
+    members: dict[int, Member]
+    ids: list[int]
+    horizon: int
+    modern: bool
+    reachable: bool
+    multicast: bool
+    places: list[int]
+    by_unicast: list[Route]
+    packet_size: int
+
+
+@dataclass(eq=False, slots=True)
+class Flight:
+    """A burst that has gone out. While it is `watched`, its caller collects the confirmations."""
+
+    shipment: Shipment
+    audience: Audience
+    due: float
+    watched: bool
+    credits: dict[int, Credit] = field(default_factory=dict)
+
+
+class Bursts:
+    def __init__(
+        self, peers: Peers, network: Network, settings: Settings, counters: Counters
+    ) -> None:
+        self.control = Burst((settings.rate or math.inf) / 8)
+        self._peers, self._network, self._counters = peers, network, counters
+        self._cached: tuple[int, frozenset[int], Audience] | None = None
+
+    def audience(self, exclude: frozenset[int]) -> Audience:
+        routes, cached = self._peers.routes, self._cached
+        if cached and cached[0] == routes.version and cached[1] == exclude:
+            return cached[2]
+        peers = [peer for peer in self._peers.listed() if peer.member.id not in exclude]
+        deaf = [peer for peer in peers if not routes.listens(peer.member.id)]
+        multicast, modern = len(deaf) < len(peers), all(peer.route.modern for peer in peers)
+        ids = [peer.member.id for peer in peers]
+        audience = Audience(
+            {peer.member.id: peer.member for peer in peers},
+            ids,
+            max(ids, default=0),
+            modern,
+            modern and len(ids) <= MAX_AWAITED and not any(peer.route.absent for peer in peers),
+            multicast,
+            [self._network.direct.everyone] * multicast
+            + [place_of(peer.member.address, peer.member.direct_port) for peer in deaf],
+            [peer.route for peer in deaf],
+            min([routes.packet_size, *(peer.route.packet_size for peer in peers)]),
+        )
+        self._cached = (routes.version, exclude, audience)
+        return audience
+
+    def suits(self, span: int, audience: Audience, now: float) -> bool:
+        copies = len(audience.places)
+        if not audience.reachable or (copies > 1 and best_fanout(span, copies) < copies):
+            return False
+        return self.control.allows(span * copies, now)
+
+    def prepare(self, shipment: Shipment, audience: Audience, *, watched: bool) -> Flight:
+        self._network.direct.expect(shipment.header.number, audience.ids)
+        return Flight(shipment, audience, shipment.started + self.control.patience, watched)
+
+    def send(self, flight: Flight) -> None:
+        header, audience, counters = flight.shipment.header, flight.audience, self._counters
+        if not audience.places:
+            return
+        chunk = self._network.sealer.close(header, flight.shipment.parcel.read(0, header.span))
+        self._network.direct.send(chunk.head, chunk.data, audience.packet_size, audience.places)
+        counters.chunks += 1
+        if audience.multicast:
+            counters.multicast_bytes += header.size
+        for route in audience.by_unicast:
+            counters.unicast_bytes += header.size
+            route.unicast_bytes += header.size
+
+    def ended(self, flight: Flight, missing: int, now: float, *, lost: bool) -> None:
+        """`missing` members have not confirmed on the lane."""
+        self._counters.feedback_messages += len(flight.audience.ids) - missing
+        size = flight.shipment.header.span * len(flight.audience.places)
+        if lost or not missing:
+            self.control.ended(size, flight.shipment.started, now, burst=True, lost=lost)

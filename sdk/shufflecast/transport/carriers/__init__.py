@@ -1,0 +1,1 @@
+"""The transport's sockets. Each module carries frames one way, and decides nothing."""
