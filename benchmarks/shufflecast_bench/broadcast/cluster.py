@@ -50,6 +50,7 @@ class Cluster:
             "sdk": sdk,
             "warm": args.warm,
             "series": args.series,
+            "submit": args.submit,
             "shuffle": args.shuffle,
         }
         if lab is None:

@@ -13,6 +13,9 @@ from shufflecast_bench.errors import BenchmarkError
 from shufflecast_bench.lab import flags
 from shufflecast_bench.workers.calls import WorkerError
 
+# A TCP peer's confirmations wait in its socket until a submitted series has been sent.
+_MOST_MESSAGES = 100_000
+
 
 def _sizes(text: str) -> list[int]:
     sizes = [units.size(each) for each in text.split(",")]
@@ -38,6 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="keep each contender's group for the whole run, and time series of messages on it",
     )
     add("--series", type=units.count, metavar="N", help="messages a turn, with --warm")
+    add("--submit", action="store_true", help="send a series without waiting between messages")
     add("--shuffle", action="store_true", help="join each group in another random order")
     add("--idle", type=units.count, metavar="SECONDS", help="also measure an idle member's CPU")
     add(
@@ -106,7 +110,9 @@ def _rounds(
 def run(args: argparse.Namespace) -> dict[str, Any]:
     """Measure every contender at every size, print the tables and return the figures."""
     if not args.warm:
-        flags.refuse(args, ["series"], "without --warm")
+        flags.refuse(args, ["series", "submit"], "without --warm")
+    if (args.series or 0) > _MOST_MESSAGES:
+        raise BenchmarkError(f"a series has at most {_MOST_MESSAGES:,} messages")
     sizes = args.sizes or [8 * 2**20 if args.quick else 200 * 10**6]
     repeats = args.repeats or (1 if args.quick else 5)
     with cluster.in_lab(args) if needs_lab(args) else cluster.by_remote_shell(args) as hosts:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 _COLUMNS = (
     ("ms", "ms", 3),
     ("Mbit/s", "mbit_s", 0),
+    ("share of link", "share_of_link", 2),
     ("Shufflecast over this", "sdk_over_this", 2),
     ("time over one copy's", "over_one_copy", 2),
     ("wire/payload", "wire_per_payload", 3),
@@ -26,8 +27,10 @@ _COLUMNS = (
 )
 _SDK_COLUMNS = (
     ("feedback/MB", "feedback_per_mb", 1),
+    ("feedback/chunk", "feedback_per_chunk", 1),
     ("repair/payload", "repair_per_payload", 3),
     ("unicast/payload", "unicast_per_payload", 2),
+    ("relayed/payload", "relayed_per_payload", 2),
     ("first send/warm", "first_over_warm", 2),
     ("first uplink/payload", "first_uplink_per_payload", 2),
     ("first progress s", "first_progress_s", 3),
@@ -39,6 +42,7 @@ _WORDS = {
     "segments": "no multicast between them",
     "delay": "{} ms of delay a link",
     "kill": "{} killed halfway",
+    "submit": "submitted",
     "shuffle": "joining in any order",
 }
 _COLOURS = {"sdk": "tab:blue", "unbatched": "lightsteelblue", "split": "tab:cyan"}

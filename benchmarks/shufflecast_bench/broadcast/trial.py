@@ -63,7 +63,7 @@ def _transfer(
     before = cluster.usage(receivers)
     for receiver in receivers:
         receiver.start("receive", size=size, count=count, watch=watch)
-    cluster.sender.start("send", size=size, count=count)
+    cluster.sender.start("submit" if cluster.setting["submit"] else "send", size=size, count=count)
     times, *waits = calls.gather(everyone)
     # The workers read their calls during the first message, and answer during the last.
     seconds = statistics.median(times[1:-1] or times)
@@ -78,12 +78,16 @@ def _transfer(
         "sender_cpu_s_per_gb": sender["cpu"] / payload * 1e9,
         "receiver_cpu_s_per_gb": statistics.mean(other["cpu"] for other in others) / payload * 1e9,
     }
+    if cluster.setting["submit"] and cluster.setting.get("rate"):
+        trial["share_of_link"] = trial["mbit_s"] * 1e6 / cluster.setting["rate"]
     if "uplink_bytes" in sender:
         trial["uplink_per_payload"] = sender["uplink_bytes"] / payload
     if watch:
         trial["first_progress_s"] = max(waits)
     if "feedback_messages" in sender:
         trial["feedback_per_mb"] = sender["feedback_messages"] / payload * 1e6
+        trial["feedback_per_chunk"] = sender["feedback_messages"] / sender["chunks"]
+        trial["relayed_per_payload"] = sum(other["relayed_bytes"] for other in others) / payload
         for kind in ("multicast", "unicast", "repair"):
             trial[f"{kind}_per_payload"] = sender[f"{kind}_bytes"] / payload
     return trial

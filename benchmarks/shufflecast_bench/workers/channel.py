@@ -22,7 +22,7 @@ class Seat:
 
 
 class Channel(abc.ABC):
-    """One end of a one-to-many channel. Only ``send``, ``confirm`` and ``receive`` are timed."""
+    """One end of a one-to-many channel. Only sending, confirming and receiving are timed."""
 
     #: What the other ends need in order to reach this one, ready for JSON.
     contact: Any = None
@@ -36,6 +36,10 @@ class Channel(abc.ABC):
     @abc.abstractmethod
     def send(self, message: memoryview) -> None:
         """Send ``message`` to all receivers."""
+
+    def submit(self, message: memoryview) -> None:
+        """Like ``send``, but never waiting for confirmation, which is left to ``confirm``."""
+        self.send(message)
 
     def confirm(self) -> None:  # noqa: B027
         """Return once all receivers have all that was sent, if ``send`` has not seen to that."""

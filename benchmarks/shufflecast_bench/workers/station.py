@@ -149,6 +149,15 @@ class Station:
             seconds.append(time.perf_counter() - start)
         return seconds
 
+    def submit(self, size: int, count: int) -> list[float]:
+        """Like ``send``, with all in flight at once: the one time returned is their mean."""
+        channel, messages = self._channel, self._messages(size, count)
+        start = time.perf_counter()
+        for message in messages:
+            channel.submit(message)
+        channel.confirm()
+        return [(time.perf_counter() - start) / count]
+
     def receive(self, size: int, count: int, watch: bool) -> float | None:
         """Receive what ``send`` sends. With ``watch``, return the seconds until its first bytes."""
         channel = self._channel

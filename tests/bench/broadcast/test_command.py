@@ -58,6 +58,19 @@ def test_a_sweep_times_series_on_lasting_channels(tmp_path):
         assert list(lines[0].get_ydata()) == times
 
 
+def test_a_submitted_series_is_timed_as_a_whole(tmp_path):
+    require_lab()
+    series = ("--warm", "--submit", "--series", 1000, "--contenders", "sdk,chain")
+    result, _ = measured(
+        tmp_path, *SMALL, "--hosts", 3, "--rate", "50Mbit", *series, "--sizes", 1000
+    )
+    # Only the first burst may beat the link.
+    assert [
+        0 < share < 1 / (1 - 2**18 / 10**6) for share in medians(result, "share_of_link").values()
+    ] == [True, True]
+    assert medians(result, "multicast_per_payload")["sdk"] >= 1
+
+
 def test_loss_and_blocking_strike_the_receivers_and_contenders_they_should(tmp_path):
     require_lab()
     faults = ("--loss", "5%", "--blocked", 1, "--contenders", "sdk,lossless")
@@ -76,6 +89,8 @@ def test_the_uplink_counts_each_crossing_of_a_chain(tmp_path):
     copies = medians(result, "uplink_per_payload")
     assert (int(copies["chain"]), int(copies["scattered"])) == (1, 3)
     assert copies["sdk"] >= 1
+    assert medians(result, "relayed_per_payload")["sdk"] >= 1
+    assert medians(result, "feedback_per_chunk")["sdk"] > 0
     assert medians(result, "unicast_per_payload")["sdk"] > 0
 
 
