@@ -10,14 +10,15 @@ from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from shufflecast.calls import Call, Deadline, Progress
-from shufflecast.group import Group, endpoint_of, required
+from shufflecast.group import Group, endpoint_of, object_call, required, send_call
 from shufflecast.message import Message
+from shufflecast.payloads.objects import pack, unpack
 from shufflecast.roster import Member
 from shufflecast.settings import Settings
 from shufflecast.stats import Stats
 
 if TYPE_CHECKING:
-    from typing_extensions import Buffer, Self
+    from typing_extensions import Self
 
 __all__ = ["AsyncGroup", "join"]
 
@@ -72,13 +73,13 @@ class AsyncGroup:
 
     async def send(
         self,
-        data: Buffer,
+        data: object,
         timeout: float | None = None,
         *,
         progress: Progress | None = None,
         exclude: Iterable[int] = (),
     ) -> None:
-        call = self._endpoint.send_call(data, exclude, timeout, progress)
+        call = send_call(self._endpoint, data, exclude, timeout, progress)
         if not self._endpoint.needs_turn(call):
             return await _run(call)
         turn = contextlib.ExitStack()
@@ -101,7 +102,7 @@ class AsyncGroup:
 
     async def recv_into(
         self,
-        buffer: Buffer,
+        buffer: object,
         timeout: float | None = None,
         *,
         sender: int | None = None,
@@ -109,6 +110,25 @@ class AsyncGroup:
     ) -> int:
         call = self._endpoint.receive_call(required(buffer), sender, timeout, progress)
         return len((await _run(call)).data)
+
+    async def send_object(
+        self,
+        obj: object,
+        timeout: float | None = None,
+        *,
+        progress: Progress | None = None,
+        exclude: Iterable[int] = (),
+    ) -> None:
+        await self.send(pack(obj), timeout, progress=progress, exclude=exclude)
+
+    async def recv_object(
+        self,
+        timeout: float | None = None,
+        *,
+        sender: int | None = None,
+        progress: Progress | None = None,
+    ) -> Any:
+        return unpack((await _run(object_call(self._endpoint, sender, timeout, progress))).data)
 
     async def close(self) -> None:
         await _in_thread(self._group.close)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import abc
 import dataclasses
+import logging
 import math
 import numbers
 import os
-import pickle
 import time
-from collections.abc import Callable, Iterable
+import weakref
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 from shufflecast.errors import (
@@ -18,9 +19,10 @@ from shufflecast.errors import (
     DeliveryDeadlineError,
     DeliveryError,
     InvalidArgumentError,
-    InvalidBufferError,
 )
 from shufflecast.message import Message
+from shufflecast.payloads.buffers import Target, source_of, target_of
+from shufflecast.payloads.objects import Parts, locate
 from shufflecast.transport.engine import Engine
 from shufflecast.transport.outbox import LONGEST_SHARED
 from shufflecast.transport.protocol.inbox import Receive
@@ -28,6 +30,8 @@ from shufflecast.transport.sending import Send
 
 if TYPE_CHECKING:
     from typing_extensions import Buffer
+
+log = logging.getLogger("shufflecast")
 
 Progress = Callable[[int, int], object]
 _Result = TypeVar("_Result")
@@ -39,6 +43,8 @@ _STRAGGLER_GRACE = 1.0
 _NAMED_FAILURES = 8
 _REAL = (float, int, numbers.Real)  # the builtins first, since they are quick to test for
 _PHYSICAL_MEMORY = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+_warned: weakref.WeakKeyDictionary[Engine, set[str]] = weakref.WeakKeyDictionary()
 
 
 class Deadline:
@@ -61,26 +67,16 @@ class Deadline:
         return None if math.isinf(self.timeout) else self.left
 
 
-def byte_view(buffer: Buffer, *, writable: bool = False) -> memoryview:
-    """A flat view of a buffer's bytes, in the order in which they lie in memory."""
-    if type(buffer) is bytearray or (type(buffer) is bytes and not writable):
-        return memoryview(buffer)
-    try:
-        view = memoryview(buffer)
-    except (TypeError, ValueError, BufferError) as error:
-        raise InvalidBufferError(
-            f"expected a buffer, such as bytes or an array, not {type(buffer).__name__}: {error}"
-        ) from None
-    with view:
-        if not view.contiguous:
-            raise InvalidBufferError("the buffer is not contiguous: use a contiguous copy of it")
-        if writable and view.readonly:
-            raise InvalidBufferError("the buffer is read-only")
-        if "O" in "".join(view.format.split(":")[::2]):
-            raise InvalidBufferError("the buffer holds Python objects, not data: pickle them")
-        if not view.nbytes:
-            return memoryview(bytearray())
-        return view.cast("B") if view.c_contiguous else pickle.PickleBuffer(buffer).raw()
+def byte_view(buffer: Buffer) -> memoryview:
+    """A flat view of the bytes that a buffer or an array travels as."""
+    return source_of(buffer)[0]
+
+
+def warn_once(engine: Engine, text: str) -> None:
+    """Log what a member has not yet said."""
+    if text not in (said := _warned.setdefault(engine, set())):
+        said.add(text)
+        log.warning("%s", text)
 
 
 def _member_id(value: object) -> int:
@@ -165,16 +161,21 @@ class SendCall(Call[Send, None]):
     def __init__(
         self,
         engine: Engine,
-        data: Buffer,
+        data: object,
         exclude: Iterable[int],
         deadline: Deadline,
         progress: Progress | None,
     ) -> None:
         excluded = frozenset(map(_member_id, exclude))
-        view = byte_view(data)
-        self.size = size = len(view)
+        parts: Sequence[memoryview]
+        if type(data) is Parts:
+            parts, size, description = data, sum(map(len, data)), b""
+        else:
+            view, description = source_of(data)
+            parts, size = (view,), len(view)
+        self.size = size
         grace = min(_STRAGGLER_GRACE, deadline.timeout / 4)
-        request = Send((view,), size, grace, excluded, progress=(0, size))
+        request = Send(parts, size, grace, excluded, description, progress=(0, size))
         super().__init__(engine, request, deadline, progress)
 
     def detach(self) -> None:
@@ -211,18 +212,19 @@ class SendCall(Call[Send, None]):
 
 
 class ReceiveCall(Call[Receive, Message]):
-    __slots__ = ()
+    __slots__ = ("_target",)
 
     def __init__(
         self,
         engine: Engine,
-        buffer: Buffer | None,
+        buffer: object,
         sender: int | None,
         deadline: Deadline,
         progress: Progress | None,
     ) -> None:
         sender = None if sender is None else _member_id(sender)
-        view = None if buffer is None else byte_view(buffer, writable=True)
+        self._target: Target | None
+        view, self._target = (None, None) if buffer is None else target_of(buffer)
         capacity = _PHYSICAL_MEMORY if view is None else len(view)
         super().__init__(engine, Receive(capacity, view, sender), deadline, progress)
 
@@ -252,12 +254,37 @@ class ReceiveCall(Call[Receive, Message]):
             self.abandon()
             raise
         message, request.message, request.buffer = request.message, None, None
+        if target := self._target:
+            self._target = None
+            target.arrange(size, request.description)
+            if clash := target.clash(request.description):
+                warn_once(
+                    self._engine,
+                    f"an array of {clash[0]} from member {message.sender} was received into one"
+                    f" of {clash[1]}: its bytes are stored as they came, not converted",
+                )
         return message
 
     def abandon(self) -> None:
         request = self.request
         message, request.message, request.buffer = request.message, None, None
+        self._target = None
         if message is not None:
             if request.in_place:
                 message = dataclasses.replace(message, data=memoryview(bytearray(message.data)))
             self._engine.put_back(message, request.description)
+
+
+class ObjectCall(ReceiveCall):
+    """Takes the next message only if it holds an object."""
+
+    __slots__ = ()
+
+    def outcome(self) -> Message:
+        try:
+            if (message := self.request.message) is not None:
+                locate(message.data)
+        except BaseException:
+            self.abandon()
+            raise
+        return super().outcome()

@@ -5,19 +5,21 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Future
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from shufflecast.calls import Deadline, Progress
+from shufflecast.calls import Deadline, ObjectCall, Progress, SendCall, warn_once
 from shufflecast.datagrams import Datagrams
 from shufflecast.endpoint import Endpoint
 from shufflecast.errors import InvalidBufferError
 from shufflecast.message import Message
+from shufflecast.payloads.buffers import is_column_major
+from shufflecast.payloads.objects import pack, unpack
 from shufflecast.roster import Member
 from shufflecast.settings import Settings
 from shufflecast.stats import Stats
 
 if TYPE_CHECKING:
-    from typing_extensions import Buffer, Self
+    from typing_extensions import Self
 
 
 def join(
@@ -109,27 +111,27 @@ class Group:
 
     def send(
         self,
-        data: Buffer,
+        data: object,
         timeout: float | None = None,
         *,
         progress: Progress | None = None,
         exclude: Iterable[int] = (),
     ) -> None:
-        """Send a contiguous buffer, and return when every other member has confirmed it.
+        """Send a buffer or a CPU array, and return when every other member has confirmed it.
 
-        Raises DeliveryError, after the others have it, if some did not. The buffer is not copied,
-        so it must not change meanwhile. `progress(done, total)` runs in this thread ten times a
+        Raises DeliveryError, after the others have it, if some did not. Contiguous data is not
+        copied, and must not change. `progress(done, total)` runs in this thread ten times a
         second, and an exception from it cancels the call. Members whose ids are in `exclude` are
         neither waited for nor reported, though they may overhear the message.
         """
-        call = self._endpoint.send_call(data, exclude, timeout, progress)
+        call = send_call(self._endpoint, data, exclude, timeout, progress)
         if not self._endpoint.needs_turn(call):
             return call.run()
         with self._endpoint.turn(call):
             return call.run()
 
     def submit(
-        self, data: Buffer, timeout: float | None = None, *, exclude: Iterable[int] = ()
+        self, data: object, timeout: float | None = None, *, exclude: Iterable[int] = ()
     ) -> Future[None]:
         """Start to send a message. The future ends as `send` would, and cannot be cancelled.
 
@@ -137,7 +139,7 @@ class Group:
         8,192 messages are in flight it waits for room, for at most `timeout`. A buffer of over
         128 KiB is not copied, so it must not change until the future is done.
         """
-        return self._endpoint.submit(self._endpoint.send_call(data, exclude, timeout, None))
+        return self._endpoint.submit(send_call(self._endpoint, data, exclude, timeout, None))
 
     def recv(
         self,
@@ -151,7 +153,7 @@ class Group:
 
     def recv_into(
         self,
-        buffer: Buffer,
+        buffer: object,
         timeout: float | None = None,
         *,
         sender: int | None = None,
@@ -159,12 +161,40 @@ class Group:
     ) -> int:
         """Receive the next message into `buffer`, and return its size.
 
+        An array gets the values of one of its shape and dtype, whatever their orders in memory.
         A message that does not fit raises BufferTooSmallError and stays receivable. Only the
         returned number of bytes is meaningful: the rest may hold part of an unfinished message.
         """
         return len(
             self._endpoint.receive_call(required(buffer), sender, timeout, progress).run().data
         )
+
+    def send_object(
+        self,
+        obj: object,
+        timeout: float | None = None,
+        *,
+        progress: Progress | None = None,
+        exclude: Iterable[int] = (),
+    ) -> None:
+        """Like `send`, for anything that can be pickled. If that fails, nothing is sent.
+
+        Its large arrays and tensors leave from their own memory, and must not change meanwhile.
+        """
+        self.send(pack(obj), timeout, progress=progress, exclude=exclude)
+
+    def recv_object(
+        self,
+        timeout: float | None = None,
+        *,
+        sender: int | None = None,
+        progress: Progress | None = None,
+    ) -> Any:
+        """Like `recv`, for what `send_object` sent. Any other message raises, and stays receivable.
+
+        Unpickling runs whatever code the sender wants, so the group's members must be trusted.
+        """
+        return unpack(object_call(self._endpoint, sender, timeout, progress).run().data)
 
     def stats(self) -> Stats:
         """This member's counters. After `close`, the final ones."""
@@ -190,7 +220,35 @@ def endpoint_of(group: Group) -> Endpoint:
     return group._endpoint
 
 
-def required(buffer: Buffer | None) -> Buffer:
+def send_call(
+    endpoint: Endpoint,
+    data: Any,
+    exclude: Iterable[int],
+    timeout: float | None,
+    progress: Progress | None,
+) -> SendCall:
+    call = endpoint.send_call(data, exclude, timeout, progress)
+    if (
+        call.request.description
+        and is_column_major(call.request.description)
+        and not all(member.direct_port for member in endpoint.members)
+    ):
+        warn_once(
+            endpoint.engine,
+            f"group {endpoint.name}: while a member or the controller runs release 0.1.0, "
+            "a transposed or Fortran-ordered array arrives equal only in another such array",
+        )
+    return call
+
+
+def object_call(
+    endpoint: Endpoint, sender: int | None, timeout: float | None, progress: Progress | None
+) -> ObjectCall:
+    endpoint.check_open()
+    return ObjectCall(endpoint.engine, None, sender, Deadline(timeout), progress)
+
+
+def required(buffer: object) -> Any:
     if buffer is None:
         raise InvalidBufferError("expected a writable buffer, not None")
     return buffer

@@ -4,6 +4,8 @@ import numpy as np
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
+from shufflecast.payloads.buffers import source_of, target_of
+
 dtypes = st.one_of(
     hnp.scalar_dtypes(),
     hnp.byte_string_dtypes(),
@@ -23,6 +25,21 @@ def arrays(draw, dtype=dtypes, shape=shapes):
     noise = np.random.default_rng(draw(st.integers(0, 255))).bytes(base.nbytes)
     base.reshape(-1).view(np.uint8)[:] = np.frombuffer(noise, np.uint8)
     return base.transpose(np.argsort(axes))[(*(slice(None, None, step) for step in steps), ...)]
+
+
+@st.composite
+def pairs(draw, dtype=dtypes):
+    alike = st.just(draw(dtype)), st.just(draw(shapes))
+    return draw(arrays(*alike)), draw(arrays(*alike))
+
+
+def carry(source, destination):
+    """Do what a send and a `recv_into` do. Returns the dtypes that would be warned of."""
+    (data, description), (memory, target) = source_of(source), target_of(destination)
+    memory[: len(data)] = data
+    if target:
+        target.arrange(len(data), description)
+    return target and target.clash(description)
 
 
 def same(one, other):

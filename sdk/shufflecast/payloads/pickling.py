@@ -12,7 +12,7 @@ import pickle
 import sys
 from collections.abc import Callable
 from functools import partial
-from operator import methodcaller
+from operator import attrgetter, methodcaller
 from typing import Any
 
 from shufflecast.payloads.memory import view_at
@@ -77,19 +77,24 @@ def _reduce_typed_storage(storage: Any) -> Any:
     inside = storage._untyped_storage
     if not _is_plain(inside):
         return storage.__reduce__()
-    wrapper = sys.modules["torch"].storage.TypedStorage
-    return partial(wrapper, wrap_storage=inside, dtype=storage.dtype, _internal=True), ()
+    return _wrapping(_Call(attrgetter("_untyped_storage"), inside), storage.dtype)
 
 
 def _reduce_storage(storage: Any) -> Any:
+    """It comes back wrapped, as from `torch.load`. The tensors of newer dtypes count on that."""
     if not _is_plain(storage):
         return storage.__reduce__()
     torch = sys.modules["torch"]
     if not storage.nbytes():
-        return torch.UntypedStorage, ()
+        return _wrapping(_Call(torch.UntypedStorage), torch.uint8)
     memory = pickle.PickleBuffer(view_at(storage.data_ptr(), storage.nbytes(), storage))
     tensor = _Call(partial(torch.frombuffer, dtype=torch.uint8), memory)
-    return methodcaller("untyped_storage"), (tensor,)
+    return _wrapping(_Call(methodcaller("untyped_storage"), tensor), torch.uint8)
+
+
+def _wrapping(inside: _Call, dtype: object) -> Any:
+    wrapper = sys.modules["torch"].storage.TypedStorage
+    return partial(wrapper, wrap_storage=inside, dtype=dtype, _internal=True), ()
 
 
 def _is_plain(storage: Any) -> bool:
