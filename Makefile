@@ -4,6 +4,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip
+# The release that the tests run on. Where pip has a CPU build of it, that spares several GB.
+TORCH ?= torch==2.13.0
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 # A change to any of these needs the extension built, or the dependencies installed, again.
@@ -73,7 +75,7 @@ clean:
 
 .venv/all.stamp: $(BUILD_INPUTS) scripts/setup | .venv/pyvenv.cfg
 	scripts/setup build lab test
-	$(PIP) install --quiet --editable '.[mpi,spark,openflow,bench,dev]'
+	$(PIP) install --quiet --editable '.[mpi,spark,torch,openflow,bench,dev]' $(TORCH)
 	touch $@ .venv/base.stamp
 
 # Benchmarks run without a network, so their data is fetched first.
