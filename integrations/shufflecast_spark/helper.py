@@ -4,7 +4,7 @@ A message lies in memory shared with the JVM. Lines of tab-separated fields on t
 streams say whose turn it is to touch it:
 
     from the JVM                                   to the JVM
-                                                   started
+                                                   started tls
     driver   SIZE TIMEOUT BIND HOST PORT           ready MEMORY INVITATION
     executor SIZE TIMEOUT LABEL INVITATION         ready MEMORY -
     send LENGTH, then perhaps cancel   (driver)    count NAME VALUE ..., then one of
@@ -178,7 +178,7 @@ def main() -> int:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     logging.basicConfig(format="%(message)s")
     try:
-        _say("started")
+        _say("started", "tls")  # Release 0.1.0 would fetch the key in the clear.
         with ExitStack() as stack:
             try:
                 if request := _hear():

@@ -1,6 +1,7 @@
 """A program of checks that need a driver's JVM but no executor. test_setup.py runs it."""
 
 import struct
+import sys
 import zlib
 
 import pytest
@@ -24,15 +25,14 @@ def check_own_plugins_and_jars_are_kept():
         assert context.broadcast(jobs.payload(2 << 20)).value == jobs.payload(2 << 20)
         assert builder.getOrCreate() is spark
         check_refusals(context._jvm)
+        check_each_kind_of_encryption_counts(context._jvm)
         check_the_message_format(context._jvm)
     assert stats(spark).reasons == ("the plugin is not running in this session",)
 
 
 def check_refusals(jvm):
-    def refusal(version, **properties):
-        conf = jvm.org.apache.spark.SparkConf(False)
-        for name, value in properties.items():
-            conf.set(f"spark.{name}", value)
+    def refusal(version, plugins=""):
+        conf = jvm.org.apache.spark.SparkConf(False).set("spark.plugins", plugins)
         return jvm.shufflecast.spark.Options.refusal(version, conf)
 
     for version in ("3.4.4", "3.50.0", "5.0.0"):
@@ -40,6 +40,18 @@ def check_refusals(jvm):
     connect = "org.apache.spark.sql.connect.SparkConnectPlugin"
     assert "3.5 Connect" in refusal("3.5.1", plugins=connect)
     assert refusal("3.5.1") is refusal("4.0.0", plugins=connect) is None
+
+
+def check_each_kind_of_encryption_counts(jvm):
+    encrypts, conf = jvm.shufflecast.spark.Options.encrypts, jvm.org.apache.spark.SparkConf
+    assert not encrypts(conf(False).set("spark.authenticate", "true"))
+    for switch in (
+        "network.crypto.enabled",
+        "authenticate.enableSaslEncryption",
+        "ssl.rpc.enabled",
+        "io.encryption.enabled",
+    ):
+        assert encrypts(conf(False).set(f"spark.{switch}", "true"))
 
 
 def check_the_message_format(jvm):
@@ -67,6 +79,12 @@ def check_a_bad_setting_is_explained(name, value, words):
         assert spark.sparkContext.broadcast("still works").value == "still works"
 
 
+def check_the_last_release_is_given_no_key(old_python):
+    builder = SparkSession.builder.master(NO_WORKERS).config("spark.io.encryption.enabled", "true")
+    with enable(builder.config("spark.shufflecast.python", old_python)).getOrCreate() as spark:
+        jobs.wait_for_reason(spark, "too old to keep the group's key secret")
+
+
 if __name__ == "__main__":
     check_own_plugins_and_jars_are_kept()
     check_a_running_session_is_left_alone()
@@ -74,3 +92,4 @@ if __name__ == "__main__":
     check_a_bad_setting_is_explained("threshold", "much", "spark.shufflecast.threshold")
     check_a_bad_setting_is_explained("enabled", "false", "enabled is false")
     check_a_bad_setting_is_explained("rate", "fast", "fast")
+    check_the_last_release_is_given_no_key(sys.argv[1])

@@ -5,12 +5,10 @@ application.
 """
 
 import contextlib
-import hashlib
 import os
 import random
 import signal
 import sys
-import zlib
 from pathlib import Path
 
 import pytest
@@ -20,7 +18,9 @@ import shufflecast_spark
 from shufflecast_bench.errors import BenchmarkError
 from shufflecast_bench.lab import MULTICAST, Lab, Link
 from shufflecast_spark.__main__ import main
+from tests import release
 from tests.conftest import require, require_lab
+from tests.spark import gauges
 from tests.spark.gauges import MIB, Meter, eventually, processes
 
 require("java", modules=["pyspark", "numpy"])
@@ -53,7 +53,10 @@ def cluster(tmp_path_factory):
 
 @pytest.fixture(scope="class")
 def driver(cluster):
-    with cluster.application(SMALL) as application:
+    """Its JVM first runs stock Spark, whose topics it keeps as `stock_topics`."""
+    with cluster.application({**SMALL, "spark.master": "local[1]"}, plugin=False) as application:
+        application.stock_topics = application.call(lda.train, *lda_job())[1]
+        application.restart({**cluster.properties(), **SMALL}, executors=WORKERS, plugin=True)
         yield application
     for host in (cluster.head, *cluster.workers):
         eventually(lambda host=host: not processes(host, HELPER))
@@ -73,14 +76,11 @@ def slow_driver_link(cluster):
     head.set_rate("1Gbit")
 
 
-def joined_total():
-    return 3 * sum(zlib.crc32(hashlib.sha512(b"%d" % row).digest()) for row in range(ROWS))
-
-
-def corpus():
+def lda_job():
     chance = random.Random(1)
     words = [f"w{number}" for number in range(10_000)]
-    return lda.count_words([" ".join(chance.choices(words, k=150)) for _ in range(150)], 8192)
+    corpus = lda.count_words([" ".join(chance.choices(words, k=150)) for _ in range(150)], 8192)
+    return corpus, 20, WORKERS, ["multicast"] * 2
 
 
 class TestOneApplication:
@@ -96,20 +96,21 @@ class TestOneApplication:
         assert driver.call(jobs.broadcast_and_read, 100_000)
         assert meter.stats.broadcasts == meter.stats.multicast_bytes == 0
 
-    def test_an_adaptive_join_goes_by_multicast(self, driver, meter):
-        total, plan = driver.call(jobs.adaptive_join, ROWS)
-        assert total == joined_total()
+    def test_an_adaptive_join_goes_by_multicast(self, cluster, driver, meter):
+        with gauges.capturing(cluster.head) as packets:
+            total, plan = driver.call(jobs.adaptive_join, ROWS)
+        assert total == gauges.joined_total(ROWS)
+        # Without encryption a capture does find the table, as test_encryption.py's must not.
+        assert gauges.readable_names(packet for packet in packets if packet[16] == 239) > 20
         final, initial = plan.split("Initial Plan")
         assert "BroadcastHashJoin" in final
         assert "BroadcastHashJoin" not in initial
         meter.assert_multicast(ROWS * 64)
 
-    def test_lda_goes_by_multicast_and_finds_the_same_topics(self, cluster, driver, meter):
-        job = (corpus(), 20, WORKERS, ["multicast"] * 2)
-        _, topics = driver.call(lda.train, *job)
+    def test_lda_goes_by_multicast_and_finds_the_same_topics(self, driver, meter):
+        _, topics = driver.call(lda.train, *lda_job())
         meter.assert_multicast(2 * 8192 * 20 * 7)
-        with cluster.application({"spark.master": "local[1]"}, plugin=False) as stock:
-            assert lda.difference(topics, stock.call(lda.train, *job)[1]) < lda.TOLERANCE
+        assert lda.difference(topics, driver.stock_topics) < lda.TOLERANCE
 
     def test_a_value_is_read_again_after_unpersist(self, driver, meter):
         assert driver.call(jobs.read_around_unpersist, 4 * MIB)
@@ -157,12 +158,7 @@ class TestOneApplication:
             shufflecast.join(invitation["name"], controller=invitation["controller"], timeout=5)
         assert len(token) >= 32
         assert token not in settings
-        for host in (cluster.head, *cluster.workers):
-            for process in processes(host):
-                assert token not in str([process.cmdline(), process.environ()])
-        logs = [*cluster.folder.rglob("*.log"), *cluster.folder.rglob("std*")]
-        assert len(logs) > 2 * WORKERS
-        assert not [log for log in logs if token in log.read_text(errors="replace")]
+        assert not gauges.places_that_show(cluster, [token.encode()])
 
     def test_an_executor_is_killed_and_another_joins(self, cluster, driver, meter):
         assert driver.call(jobs.broadcast_and_keep, 4 * MIB)
@@ -208,19 +204,17 @@ class TestOneApplication:
         assert meter.stats.fallback_bytes == WORKERS * meter.stats.broadcast_bytes
         assert driver.log.read_text().count("the driver's helper failed") == 1
 
-    def test_encrypted_applications_stay_on_torrent(self, cluster, driver):
-        encrypted = {"spark.io.encryption.enabled": "true", "spark.cores.max": "1"}
-        driver.restart({**cluster.properties(), **SMALL, **encrypted}, executors=0, plugin=True)
-        assert driver.call(jobs.adaptive_join, ROWS)[0] == joined_total()
-        stats = driver.call(shufflecast_spark.stats)
-        assert stats.multicast_bytes == 0
-        [reason] = stats.reasons
-        assert "spark.io.encryption.enabled" in reason
-
-    def test_the_shortest_timeout_is_taken_by_every_helper(self, cluster, driver):
+    def test_the_shortest_timeout_suits_helpers_of_either_release(
+        self, cluster, driver, old_python
+    ):
         hasty = {"spark.shufflecast.timeout": "1s", "spark.cores.max": "1"}
+        # Only the executor finds its Python by this name.
+        hasty["spark.shufflecast.python"] = f"{old_python.name},{sys.executable}"
+        hasty["spark.executorEnv.PATH"] = f"{old_python.parent}:{os.environ['PATH']}"
         driver.restart({**cluster.properties(), **SMALL, **hasty}, executors=1, plugin=True)
         assert driver.call(shufflecast_spark.stats).reasons == ()
+        helpers = [helper for host in cluster.workers for helper in processes(host, HELPER)]
+        assert any(release.COMMIT in helper.environ()["PYTHONPATH"] for helper in helpers)
 
 
 def submit(cluster, environment, *arguments, options="", properties=()):

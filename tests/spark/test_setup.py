@@ -136,7 +136,7 @@ def test_importing_the_package_loads_no_spark():
     subprocess.run([sys.executable, "-c", code], check=True, timeout=60)
 
 
-def test_sessions_in_one_process(tmp_path, own_jar):
+def test_sessions_in_one_process(tmp_path, own_jar, old_python):
     """Runs sessions.py, which needs a JVM to itself."""
     (tmp_path / "spark-defaults.conf").write_text(
         f"spark.jars {own_jar}\nspark.ui.enabled false\n"
@@ -149,7 +149,7 @@ def test_sessions_in_one_process(tmp_path, own_jar):
         "SPARK_LOCAL_HOSTNAME": "127.0.0.1",
     }
     done = subprocess.run(
-        [sys.executable, "-m", "tests.spark.sessions"],
+        [sys.executable, "-m", "tests.spark.sessions", old_python],
         env=environment,
         cwd=ROOT,
         capture_output=True,

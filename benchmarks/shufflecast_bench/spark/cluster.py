@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import secrets
 import socket
 import subprocess
 import sys
@@ -22,12 +23,22 @@ _START_SECONDS = 180
 # All these JVMs share a few cores, on which the optimising compiler and parallel collectors of
 # each would take more time than they save. The first flag alone would shrink the code cache.
 _LIGHT_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m -XX:+UseSerialGC"
+_ENCRYPTION = {
+    "spark.authenticate": "true",
+    "spark.network.crypto.enabled": "true",
+    "spark.io.encryption.enabled": "true",
+}
 
 
 class Cluster:
-    """One single-core worker a host. Its processes end with the lab, which must close first."""
+    """One single-core worker a host. Its processes end with the lab, which must close first.
 
-    def __init__(self, lab: Lab, folder: Path) -> None:
+    An `encrypted` one has Spark's authentication and its RPC and I/O encryption on.
+    """
+
+    def __init__(self, lab: Lab, folder: Path, *, encrypted: bool = False) -> None:
+        secured = {**_ENCRYPTION, "spark.authenticate.secret": secrets.token_hex(32)}
+        self._security = secured if encrypted else {}
         self.head, *self.workers = lab.hosts
         self.url = f"spark://{self.head.address}:{_MASTER_PORT}"
         self.folder = folder
@@ -60,6 +71,7 @@ class Cluster:
     def properties(self) -> dict[str, str]:
         """What any job needs to run on this cluster."""
         return {
+            **self._security,
             "spark.master": self.url,
             "spark.driver.host": self.head.address,
             "spark.driver.extraJavaOptions": _LIGHT_JVM,
@@ -77,6 +89,7 @@ class Cluster:
         scratch = self.folder / host.name / "local"
         scratch.mkdir(parents=True, exist_ok=True)
         core = next((self._home / "jars").glob("spark-core_*.jar"))
+        daemon = {**self._security, "spark.master.rest.enabled": "false"}
         return {
             **os.environ,
             "SPARK_HOME": str(self._home),
@@ -84,7 +97,9 @@ class Cluster:
             "SPARK_LOCAL_IP": host.address,
             "SPARK_LOCAL_HOSTNAME": host.address,
             "SPARK_LOCAL_DIRS": str(scratch),
-            "SPARK_DAEMON_JAVA_OPTS": f"{_LIGHT_JVM} -Dspark.master.rest.enabled=false",
+            "SPARK_DAEMON_JAVA_OPTS": " ".join(
+                [_LIGHT_JVM, *(f"-D{k}={v}" for k, v in daemon.items())]
+            ),
             "SPARK_LAUNCHER_OPTS": _LIGHT_JVM,
             "PYSPARK_PYTHON": sys.executable,
         }

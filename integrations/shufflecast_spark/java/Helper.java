@@ -10,6 +10,7 @@ import java.nio.Buffer;
 import java.nio.ByteBuffer;
 import java.nio.channels.FileChannel;
 import java.util.ArrayList;
+import java.util.Arrays;
 import java.util.List;
 import java.util.concurrent.BlockingQueue;
 import java.util.concurrent.LinkedBlockingQueue;
@@ -36,7 +37,10 @@ final class Helper {
       Helper helper = null;
       try {
         helper = new Helper(python.trim(), options);
-        helper.expect("started");
+        List<String> abilities = Arrays.asList(helper.expect("started"));
+        if (options.sparkEncrypts && !abilities.contains("tls")) {
+          throw new IOException("its Shufflecast is too old to keep the group's key secret");
+        }
         return helper;
       } catch (IOException error) {
         failures.add(python + ": " + error.getMessage());

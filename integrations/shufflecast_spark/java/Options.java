@@ -13,7 +13,7 @@ public final class Options {
   private static final int BATCH_BYTES = 16 << 20;
   private static final long MAX_PIECE_BYTES = 256 << 20;
   private static final String[] SDK_SETTINGS = {
-    "controller", "interface", "rate", "ca_file", "congestion", "fec", "socket_buffer"
+    "controller", "interface", "rate", "ca_file", "congestion", "fec", "socket_buffer", "encrypt"
   };
   private static final String[] ENCRYPTION_SWITCHES = {
     "spark.network.crypto.enabled",
@@ -26,6 +26,7 @@ public final class Options {
   final long timeoutMillis;
   final long helperTimeoutMillis;
   final int batchBytes;
+  final boolean sparkEncrypts;
   final String transport;
   final String[] pythons;
   final Map<String, String> helperEnvironment = new HashMap<String, String>();
@@ -47,6 +48,12 @@ public final class Options {
         helperEnvironment.put(variable, conf.get(PREFIX + name));
       }
     }
+    sparkEncrypts = encrypts(conf);
+    if (sparkEncrypts) {
+      helperEnvironment.put("SHUFFLECAST_ENCRYPT", "1");
+      // A site's controller stores the group's key, and gives it to all who have its token.
+      helperEnvironment.put("SHUFFLECAST_CONTROLLER", "");
+    }
   }
 
   /** Why the plugin must leave this application as it is, or null. */
@@ -61,11 +68,6 @@ public final class Options {
     if (version.startsWith("3.") && program.contains("org.apache.spark.sql.connect.")) {
       return "the sessions of a Spark 3.5 Connect server cannot load the plugin";
     }
-    for (String name : ENCRYPTION_SWITCHES) {
-      if (conf.getBoolean(name, false)) {
-        return name + " is on, and multicast would bypass Spark's encryption";
-      }
-    }
     if (pieceBytes(conf) > MAX_PIECE_BYTES) {
       return "spark.broadcast.blockSize is over 256m";
     }
@@ -73,6 +75,16 @@ public final class Options {
       return "a local master has no executors to send to";
     }
     return null;
+  }
+
+  /** Whether Spark encrypts any of the ways by which a broadcast travels or rests. */
+  public static boolean encrypts(SparkConf conf) {
+    for (String name : ENCRYPTION_SWITCHES) {
+      if (conf.getBoolean(name, false)) {
+        return true;
+      }
+    }
+    return false;
   }
 
   private static long pieceBytes(SparkConf conf) {
