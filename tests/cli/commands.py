@@ -15,7 +15,7 @@ class Command:
         self.process = subprocess.Popen(
             [*prefix, *SHUFFLECAST, *map(str, words)],
             env=os.environ | (environment or {}),
-            stdout=subprocess.PIPE,
+            stdout=options.pop("stdout", subprocess.PIPE),
             stderr=subprocess.PIPE,
             text=True,
             **options,
@@ -25,7 +25,7 @@ class Command:
         self.out, self.err = self.process.communicate(timeout=90)
         self.status = self.process.returncode
         assert "Traceback" not in self.err, self.err
-        assert expected_status in (self.status, None), self.out + self.err
+        assert expected_status in (self.status, None), f"{self.out}{self.err}"
         return self
 
     def close(self):

@@ -11,14 +11,16 @@ import pytest
 
 import shufflecast
 from shufflecast import cli
+from shufflecast.files.packing import BATCH_SIZE
 from shufflecast.files.receiver import receiver_label
-from shufflecast.files.source import MESSAGE_SIZE, Source
 from tests.cli.commands import wait_until
 from tests.conftest import require_lab
-from tests.files.trees import build_awkward_tree, snapshot
+from tests.files.trees import build_awkward_tree, snapshot, visible
+from tests.files.wiring import pack
 
 pytestmark = pytest.mark.usefixtures("controller")
 
+BLOCK = 64 << 10
 # Runs a command, and prints its peak memory in KiB. A child of the test would count the test's.
 PEAK_MEMORY = [
     sys.executable,
@@ -28,11 +30,10 @@ PEAK_MEMORY = [
 ]
 
 
-def sparse_file(path, size):
+def large_file(path, size):
     with path.open("wb") as file:
-        for offset in range(0, size, 1 << 20):
-            file.seek(offset)
-            file.write(str(offset).encode())
+        for offset in range(0, size, BLOCK):
+            file.write(str(offset).encode().ljust(BLOCK))
         file.truncate(size)
     return path
 
@@ -40,9 +41,9 @@ def sparse_file(path, size):
 @pytest.fixture
 def endless(tmp_path):
     """A file that takes far longer to send than a test takes to interrupt it."""
-    (tmp_path / "endless").touch()
-    os.truncate(tmp_path / "endless", 100 * MESSAGE_SIZE)
-    return ["send", "g", tmp_path / "endless", "--rate", "400Mbit", "--receivers"]
+    path = large_file(tmp_path / "endless", 20 * BATCH_SIZE)
+    yield ["send", "g", path, "--rate", "100Mbit", "--receivers"]
+    path.unlink()
 
 
 @pytest.fixture
@@ -57,7 +58,7 @@ def wait_for_arrival(folder):
 
 def test_a_folder_reaches_every_receiver_by_multicast(start, tmp_path):
     tree = build_awkward_tree(tmp_path / os.fsdecode(b"caf\xe9 \x1b[2J"))
-    (tree / "weights").write_bytes(random.Random(2).randbytes(MESSAGE_SIZE + 12345))
+    (tree / "weights").write_bytes(random.Random(2).randbytes(BATCH_SIZE + 12345))
     (tmp_path / "b" / tree.name).mkdir(parents=True)
     receivers = [start("recv", "g", tmp_path / name, "--progress") for name in "ab"]
     sender = start("send", "g", tree, "--receivers", 2, "--progress").finish()
@@ -66,7 +67,7 @@ def test_a_folder_reaches_every_receiver_by_multicast(start, tmp_path):
     assert snapshot(tmp_path / "a" / tree.name) == snapshot(tree)
     assert snapshot(tmp_path / "b" / tree.name) == snapshot(tree)
     multicast = int(re.search(r"([\d,]+) bytes by multicast", sender.out)[1].replace(",", ""))
-    assert MESSAGE_SIZE < multicast < 1.5 * MESSAGE_SIZE
+    assert BATCH_SIZE < multicast < 1.5 * BATCH_SIZE
     for command in (sender, *(receiver.finish() for receiver in receivers)):
         assert r"caf\xe9 \x1b[2J" in command.out
         assert "\x1b" not in command.out
@@ -75,7 +76,7 @@ def test_a_folder_reaches_every_receiver_by_multicast(start, tmp_path):
 
 
 def test_a_large_file_is_never_held_whole(start, tmp_path):
-    path = sparse_file(tmp_path / "large", 400 << 20)
+    path = large_file(tmp_path / "large", 400 << 20)
     receiver = start("recv", "g", tmp_path / "out", "--timeout", 60, prefix=PEAK_MEMORY)
     sender = start("send", "g", path, "--receivers", 1, prefix=PEAK_MEMORY)
     for command in (sender, receiver):
@@ -114,17 +115,17 @@ def test_the_sender_stops_when_every_receiver_has_refused(start, tmp_path, endle
     ("number", "status", "cause"),
     [(signal.SIGTERM, 143, "it was stopped"), (signal.SIGKILL, -9, "the sender left")],
 )
-def test_a_sender_that_ends_early_leaves_nothing(start, tmp_path, endless, number, status, cause):
+def test_a_sender_that_ends_early_stores_nothing(start, tmp_path, endless, number, status, cause):
     receiver = start("recv", "g", tmp_path / "out")
     sender = start(*endless, 1)
     wait_for_arrival(tmp_path / "out")
     sender.process.send_signal(number)
     sender.finish(status)
     assert cause in receiver.finish(1).err
-    assert os.listdir(tmp_path / "out") == []
+    assert visible(tmp_path / "out") == []
 
 
-def test_receivers_that_end_early_are_named_and_leave_nothing(start, tmp_path, endless):
+def test_receivers_that_end_early_are_named_and_store_nothing(start, tmp_path, endless):
     stopped, killed = (start("recv", "g", tmp_path / name) for name in ("stopped", "killed"))
     sender = start(*endless, 2)
     wait_for_arrival(tmp_path / "stopped")
@@ -132,16 +133,10 @@ def test_receivers_that_end_early_are_named_and_leave_nothing(start, tmp_path, e
     stopped.process.terminate()
     killed.process.kill()
     stopped.finish(143)
-    assert os.listdir(tmp_path / "stopped") == []
     sender.finish(1)
     assert f":{stopped.process.pid}'" in sender.err
     assert f":{killed.process.pid}'" in sender.err
-
-    assert not (tmp_path / "killed" / "endless").exists()
-    assert (
-        "nothing was sent" in start("recv", "g", tmp_path / "killed", "--timeout", 2).finish(1).err
-    )
-    assert os.listdir(tmp_path / "killed") == []
+    assert visible(tmp_path / "stopped") == visible(tmp_path / "killed") == []
 
 
 def test_a_late_receiver_takes_the_next_transfer_from_another_sender(
@@ -157,7 +152,7 @@ def test_a_late_receiver_takes_the_next_transfer_from_another_sender(
     assert first.process.poll() is None
     early.process.terminate()
     early.finish()
-    assert os.listdir(tmp_path / "early") == os.listdir(tmp_path / "late") == ["note"]
+    assert visible(tmp_path / "early") == os.listdir(tmp_path / "late") == ["note"]
 
 
 def test_a_file_that_shrinks_fails_on_both_sides(start, tmp_path, endless):
@@ -167,44 +162,51 @@ def test_a_file_that_shrinks_fails_on_both_sides(start, tmp_path, endless):
     os.truncate(tmp_path / "endless", 5)
     for command in (sender, receiver):
         assert "endless changed while it was being read" in command.finish(1).err
-    assert os.listdir(tmp_path / "out") == []
+    assert visible(tmp_path / "out") == []
 
 
 def test_a_message_in_memory_is_not_a_file_on_the_disk(start, note):
-    with shufflecast.join("g", label=receiver_label()) as group:
+    with shufflecast.join("g", label="recv of-version-1") as group:
         sender = start("send", "g", note, "--receivers", 1, "--stall-timeout", 0.3).finish(1)
         assert b"hello" in bytes(group.recv(timeout=10).data)
     assert "had not stored the files after 0.3 s" in sender.err
 
 
-def test_a_stuck_receiver_is_waited_for_only_once(start, tmp_path, monkeypatch, capsys):
-    send, failed_sends = shufflecast.Group.send, []
+@pytest.mark.parametrize(
+    ("label", "flag", "cause"),
+    [
+        (receiver_label(), "--stall-timeout=2", "took nothing for 2 s"),
+        ("recv of-version-1", "--member-timeout=2", "backlog is full"),
+    ],
+    ids=["version 2", "version 1"],
+)
+def test_a_stuck_receiver_is_waited_for_only_once(
+    start, tmp_path, monkeypatch, capsys, label, flag, cause
+):
+    submit, excluded = shufflecast.Group.submit, []
 
-    def watched_send(*arguments, **keywords):
-        try:
-            send(*arguments, **keywords)
-        except shufflecast.DeliveryError as error:
-            failed_sends.append(error.failed)
-            raise
+    def watched_submit(*arguments, exclude):
+        excluded.append(exclude)
+        return submit(*arguments, exclude=exclude)
 
-    monkeypatch.setattr(shufflecast.Group, "send", watched_send)
-    path = sparse_file(tmp_path / "file", 3 * MESSAGE_SIZE)
+    monkeypatch.setattr(shufflecast.Group, "submit", watched_submit)
+    path = large_file(tmp_path / "file", 5 * BATCH_SIZE)
     start("recv", "g", tmp_path / "out")
-    with shufflecast.join("g", label=receiver_label(), backlog="1MiB") as stuck:
-        assert cli.main(["send", "g", str(path), "--receivers=2", "--member-timeout=3"]) == 1
-    assert failed_sends == [(stuck.member_id,)]
-    assert re.search(rf"member {stuck.member_id} .*backlog is full", capsys.readouterr().err)
+    with shufflecast.join("g", label=label, backlog="1MiB") as stuck:
+        assert cli.main(["send", "g", str(path), "--receivers=2", flag]) == 1
+    assert excluded[-2:] == [(stuck.member_id,)] * 2
+    assert re.search(rf"member {stuck.member_id} .*{cause}", capsys.readouterr().err)
     assert filecmp.cmp(path, tmp_path / "out" / "file", shallow=False)
 
 
 def test_a_silent_sender_is_given_up_and_strange_messages_are_ignored(start, tmp_path):
-    pieces = Source(sparse_file(tmp_path / "file", 10_000)).pieces(7, 4096)
+    first, *_ = pack(large_file(tmp_path / "file", 10 * BLOCK), version=1)
     receiver = start("recv", "g", tmp_path / "out", "--stall-timeout", 0.3)
     with shufflecast.join("g", size=2) as group:
         group.send(b"not a part of any transfer")
-        group.send(next(pieces).message)
+        group.send(first)
         assert "has sent nothing for 0.3 s" in receiver.finish(1).err
-    assert os.listdir(tmp_path / "out") == []
+    assert visible(tmp_path / "out") == []
 
 
 def test_files_and_receipts_arrive_where_no_udp_does(start, make_lab, tmp_path, note):
@@ -217,3 +219,17 @@ def test_files_and_receipts_arrive_where_no_udp_does(start, make_lab, tmp_path, 
         receiver.finish()
     assert blocks[0].packets > 0
     assert (tmp_path / "out" / "note").read_text() == "hello"
+
+
+def test_without_multicast_the_closing_lines_name_the_relays(start, make_lab, tmp_path):
+    lab, path = make_lab(4), large_file(tmp_path / "file", 3 * BATCH_SIZE)
+    with lab.switch.enter(), shufflecast.Controller(f"{lab.switch.address}:0", token="t") as there:
+        flags, receivers = ["--controller", there.url, "--token", "t"], []
+        for host in lab.hosts[1:]:
+            host.block_multicast()
+            receivers.append(start("recv", "g", tmp_path / host.name, *flags, prefix=host.prefix))
+        sender = start("send", "g", path, "--receivers", 3, *flags, prefix=lab.hosts[0].prefix)
+        assert re.search(r"by unicast \(\d receivers? fed by \d relays?\)", sender.finish().out)
+        assert re.search(r"relayed [\d.]+ MB", "".join(each.finish().out for each in receivers))
+    for host in lab.hosts[1:]:
+        assert filecmp.cmp(path, tmp_path / host.name / "file", shallow=False)

@@ -45,3 +45,17 @@ def snapshot(path):
     else:
         content = path.read_bytes()
     return stat.filemode(status.st_mode), status.st_mtime_ns, content
+
+
+def visible(folder):
+    """The names in a receiver's folder, less the hidden parts."""
+    return sorted(name for name in os.listdir(folder) if not name.startswith(".shufflecast-part-"))
+
+
+def hard_links(root):
+    """The names of each file in a folder, relative to it."""
+    names = {}
+    for folder, _, files in os.walk(root):
+        for path in (os.path.join(folder, name) for name in files):
+            names.setdefault(os.lstat(path).st_ino, []).append(os.path.relpath(path, root))
+    return sorted(map(sorted, names.values()))

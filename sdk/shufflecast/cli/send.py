@@ -1,4 +1,4 @@
-"""`shufflecast send`: one file or folder to every receiver in a group."""
+"""`shufflecast send`: files and folders, or a pipe, to every receiver in a group."""
 
 from __future__ import annotations
 
@@ -12,21 +12,34 @@ from collections.abc import Sequence
 import shufflecast
 from shufflecast.cli import flags
 from shufflecast.cli.terminal import ProgressBar, counted, rate_text, say, size_text, warn
+from shufflecast.files.packing import Tally
 from shufflecast.files.receiver import STALL_SECONDS
 from shufflecast.files.sender import Sender, wait_for_receivers
-from shufflecast.files.source import Source
+from shufflecast.files.source import Pipe, Source, open_source
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
     parser.add_argument("group", metavar="GROUP", help="the group that the receivers have joined")
-    parser.add_argument("path", metavar="PATH", help="a file or a folder")
+    parser.add_argument(
+        "paths", nargs="+", metavar="PATH", help="files and folders, or - for standard input"
+    )
     parser.add_argument(
         "--receivers",
         type=flags.count,
         required=True,
         metavar="N",
         help="start once at least N receivers have joined",
+    )
+    parser.add_argument(
+        "--name", help="the name to store a single PATH under (default: its own, or stdin)"
+    )
+    parser.add_argument(
+        "--exclude",
+        action="append",
+        default=[],
+        metavar="PATTERN",
+        help="leave out what matches, such as '*.log' or '.git/'; may be repeated",
     )
     parser.add_argument(
         "--follow-links",
@@ -45,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=flags.seconds,
         default=STALL_SECONDS,
         metavar="SECONDS",
-        help="how long to wait for the receivers' disks after the last byte (default %(default)g)",
+        help="how long to wait for a receiver's disk or pipe (default %(default)g)",
     )
     flags.add_progress(parser)
     flags.add_settings(parser)
@@ -53,11 +66,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Send, and succeed only if every receiver has stored the files."""
-    source = Source(args.path, follow_links=args.follow_links)
     label = f"send {socket.gethostname()}:{os.getpid()}"
-    with shufflecast.join(
-        args.group, label=label, timeout=args.timeout, **flags.settings(args)
-    ) as group:
+    with contextlib.ExitStack() as stack:
+        source = stack.enter_context(
+            open_source(args.paths, args.name, args.exclude, args.follow_links)
+        )
+        if isinstance(source, Source) and source.dangling:
+            warn(
+                f"shufflecast send: {counted(source.dangling, 'link')} will lead to nothing that "
+                f"is sent, such as {os.fsdecode(source.first_dangling)}; "
+                "--follow-links sends what links point to"
+            )
+        group = stack.enter_context(
+            shufflecast.join(args.group, label=label, timeout=args.timeout, **flags.settings(args))
+        )
         if args.progress:
             warn(f"waiting for {counted(args.receivers, 'receiver')} in group {args.group}")
         receivers = wait_for_receivers(group, args.receivers, args.timeout)
@@ -69,17 +91,17 @@ def run(args: argparse.Namespace) -> int:
 
 def transmit(
     group: shufflecast.Group,
-    source: Source,
+    source: Source | Pipe,
     receivers: Sequence[shufflecast.Member],
     *,
     progress: bool,
     stall_timeout: float = STALL_SECONDS,
 ) -> bool:
     """Send the source, print the outcome, and return whether every receiver has stored it."""
-    name, size = os.fsdecode(source.name), source.totals.size
-    start = time.monotonic()
+    name, start = str(source.manifest), time.monotonic()
     with contextlib.closing(ProgressBar(progress)) as bar:
-        failures = Sender(group, source, receivers, progress=bar, stall_timeout=stall_timeout).run()
+        sender = Sender(group, source, receivers, progress=bar, stall_timeout=stall_timeout)
+        failures = sender.run()
     seconds = time.monotonic() - start
 
     if failures:
@@ -87,13 +109,26 @@ def transmit(
         for member, reason in failures.items():
             warn(f"  {member}: {reason}")
         return False
-    stats = group.stats()
+    tally = sender.tally
     say(
-        f"sent {name} ({size_text(size)}) to {counted(len(receivers), 'receiver')} "
-        f"in {seconds:.2f} s: {rate_text(size, seconds)}"
+        f"sent {name} ({size_text(tally.total)}) to {counted(len(receivers), 'receiver')} "
+        f"in {seconds:.2f} s: {rate_text(tally.sent, seconds)}"
     )
-    say(
-        f"{stats.multicast_bytes:,} bytes by multicast, {stats.unicast_bytes:,} by unicast, "
+    say(f"{_amounts(tally)}; {_ways(group.stats(), list(sender.relays.values()))}")
+    return True
+
+
+def _amounts(tally: Tally) -> str:
+    words = [f"{size_text(tally.sent)} sent", f"{size_text(tally.reused)} reused"]
+    for size, kind in ((tally.repeated, "in duplicates"), (tally.holes, "in holes")):
+        words += [f"{size_text(size)} {kind}"] if size else []
+    return ", ".join(words)
+
+
+def _ways(stats: shufflecast.Stats, relays: Sequence[int]) -> str:
+    fed = f" ({counted(len(relays), 'receiver')} fed by {counted(len(set(relays)), 'relay')})"
+    return (
+        f"{stats.multicast_bytes:,} bytes by multicast, "
+        f"{stats.unicast_bytes:,} by unicast{fed if relays else ''}, "
         f"{stats.repair_bytes:,} in repairs"
     )
-    return True

@@ -6,9 +6,12 @@ import logging
 import os
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
-from tqdm import tqdm
+from shufflecast.files.stream import UNKNOWN_SIZE
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
 def printable(text: str) -> str:
@@ -86,7 +89,11 @@ class ProgressBar:
         if not self._shown:
             return
         if self._bar is None:
-            self._bar = tqdm(total=total, unit="B", unit_scale=True, leave=False)
+            # Importing it takes longer than many a transfer.
+            from tqdm import tqdm
+
+            known = total if total < UNKNOWN_SIZE else None
+            self._bar = tqdm(total=known, unit="B", unit_scale=True, leave=False)
         self._bar.update(done - self._bar.n)
 
     def close(self) -> None:

@@ -1,172 +1,194 @@
-"""Unpacks the messages of one transfer into a folder.
+"""Builds one transfer in a folder.
 
-Every entry is created new, by one name, relative to a descriptor of a folder that this transfer has
-itself created. So no name and no symbolic link in a stream can direct a write anywhere else.
+Every entry is made by one name, relative to a descriptor of a private folder that this transfer has
+created or resumed, and nothing is opened through a link. So no name and no symbolic link in a
+stream can direct a write anywhere else.
 """
 
 from __future__ import annotations
 
+import contextlib
+import errno
 import os
+import stat
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from shufflecast.files import stream, syscalls
-from shufflecast.files.folder import OPEN_FOLDER, Folder
-from shufflecast.files.stream import Header, Kind, Record, Totals, TransferError, malformed
+from shufflecast.files.folder import Folder
+from shufflecast.files.holdings import Held, Holdings, Shelf, Store, has_block
+from shufflecast.files.parts import Parts
+from shufflecast.files.stream import CutError, Kind, Manifest, Record
 
-_CREATE_FILE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+_OPEN_FILE = os.O_RDWR | os.O_NOFOLLOW
+_CREATE_FILE = _OPEN_FILE | os.O_CREAT | os.O_EXCL
 # Set-user-id and its kin would let a sender run code as the receiver's user.
 _PERMISSIONS = 0o777
 # Beyond this many entries, one flush of the whole file system is quicker than one flush each.
 _MOST_SINGLE_FLUSHES = 64
-_EARLY_WRITEBACK_SIZE = 1 << 20
+_EARLY_WRITEBACK_SIZE = 4 << 20
+_NO_HARD_LINK = (errno.EPERM, errno.EMLINK, errno.EOPNOTSUPP, errno.ENOSYS)
 
 
-@dataclass(frozen=True)
-class Stored:
-    """A transfer that is on the disk. `backup` is where an older entry of its name now is."""
+@dataclass(slots=True)
+class _Open:
+    """A folder or a file that is being built."""
 
-    path: str
-    totals: Totals
-    backup: str | None
-
-
-@dataclass
-class _OpenFile:
     descriptor: int
-    record: Record
-    written: int = 0
+    stale: set[bytes] | None = None
+    """In a resumed folder, the entries that this transfer has not had so far."""
+    must_trim: bool = False
+    """Whether the file's length may be other than what has been added to it."""
+    offset: int = 0
+    written_back: int = 0
 
 
 class Destination:
-    """One arriving transfer. Call `discard` unless `feed` has returned it as stored."""
+    """A `Target` that stores in a folder."""
+
+    _parts: Parts
+    _holdings: Holdings
+    _old: Shelf
+    _built: Shelf
 
     def __init__(self, folder: Folder) -> None:
-        self.name = b""
-        self.totals = Totals()
-        self.written = 0
         self._folder = folder
-        self._hidden = b""
-        self._next_index = 0
-        self._seen = Totals()
-        self._open_folders: list[int] = []
-        self._file: _OpenFile | None = None
+        self._open: list[_Open] = []
+        self._flush_each = True
+        self._keep = False
+        self._cleanup = contextlib.ExitStack()
 
-    def feed(self, header: Header, message: memoryview) -> Stored | None:
-        """Write one message. After the last, the transfer has its name and is returned."""
-        if header.version != stream.VERSION:
-            raise TransferError(
-                f"the sender writes stream version {header.version} and this receiver reads "
-                f"version {stream.VERSION}; install the same release on both"
-            )
-        try:
-            for position, record in enumerate(stream.records(message)):
-                # A sender that was interrupted cannot know whether its last message got here.
-                if record.kind is Kind.ABORT:
-                    reason = bytes(record.body[:1000]).decode(errors="replace")
-                    raise TransferError(f"the sender gave up: {reason}")
-                if position == 0 and header.index != self._next_index:
-                    raise TransferError("a part of the transfer did not arrive")
-                if record.kind is Kind.END:
-                    return self._end()
-                self._apply(record)
-        except OSError as error:
-            place = self._folder.path_of(self.name)
-            raise TransferError(f"cannot store {place}: {error.strerror}") from error
-        self._next_index += 1
-        return None
+    def describe(self, what: str) -> str:
+        return self._folder.path_of(os.fsencode(what))
 
-    def discard(self) -> None:
-        """Delete all that has been written."""
-        if self._file is not None:
-            self._open_folders.append(self._file.descriptor)
-            self._file = None
-        while self._open_folders:
-            os.close(self._open_folders.pop())
-        if self._hidden:
-            self._folder.remove(self._hidden)
+    def begin(self, manifest: Manifest) -> None:
+        root = self._folder.descriptor
+        self._flush_each = manifest.entries <= _MOST_SINGLE_FLUSHES
+        self._parts = parts = self._folder.admit(manifest)
+        self._cleanup.callback(lambda: parts.release(keep=self._keep))
+        self._holdings = Holdings(root, parts.hidden, parts.resumed)
+        self._old = Shelf(root, {name: name for name in parts.hidden})
+        self._built = Shelf(root, parts.hidden)
+        for each in (self._holdings, self._old, self._built):
+            self._cleanup.callback(each.close)
 
-    def _apply(self, record: Record) -> None:
-        if (record.kind is Kind.START) == bool(self._hidden):
-            raise malformed("it does not have exactly one start")
-        if (record.kind is Kind.DATA) != (self._file is not None):
-            raise malformed("a file's content does not match its size")
-        if self._file is not None:
-            self._write(self._file, memoryview(record.body))
-        elif record.kind is Kind.START:
-            self.name, self.totals = _checked(record.name), Totals.decode(record.body)
-            self._hidden = self._folder.admit(self.name, self.totals.size)
-        elif record.kind is Kind.LEAVE:
-            if not self._open_folders:
-                raise malformed("it leaves a folder that it has not entered")
-            self._finish(self._open_folders.pop(), record)
+    def find(self, plan: Sequence[Record]) -> Iterable[Held | None]:
+        return self._holdings.find(plan)
+
+    def create(self, entry: Record) -> None:
+        kind = entry.kind
+        if self._open:
+            parent, name, stale = self._open[-1].descriptor, entry.name, self._open[-1].stale
         else:
-            self._create(record)
+            parent, name = self._folder.descriptor, self._parts.hidden[entry.name]
+            stale = self._parts.resumed
+        if stale and entry.name in stale:
+            stale.remove(entry.name)
+            if self._reopen(parent, name, entry):
+                return
+            syscalls.remove(parent, name)
 
-    def _create(self, record: Record) -> None:
-        if self._open_folders:
-            parent, name = self._open_folders[-1], _checked(record.name)
-        elif self._seen.entries or record.kind is Kind.LINK:
-            raise malformed("it is not one file or one folder")
-        else:
-            parent, name = self._folder.descriptor, self._hidden
-        self._seen = self._seen.plus_entry(record.size)
-        if self._seen.exceeds(self.totals):
-            raise malformed("it holds more than it announced")
-
-        if record.kind is Kind.FILE:
-            self._file = _OpenFile(os.open(name, _CREATE_FILE, 0o600, dir_fd=parent), record)
-            self._write(self._file, memoryview(b""))
-        elif record.kind is Kind.ENTER:
-            if len(self._open_folders) == stream.MAX_DEPTH:
-                raise malformed(f"it is more than {stream.MAX_DEPTH} folders deep")
+        if kind is Kind.FILE:
+            self._open.append(_Open(os.open(name, _CREATE_FILE, 0o600, dir_fd=parent)))
+        elif kind is Kind.ENTER:
             os.mkdir(name, 0o700, dir_fd=parent)
-            self._open_folders.append(os.open(name, OPEN_FOLDER, dir_fd=parent))
+            self._open.append(_Open(os.open(name, syscalls.OPEN_FOLDER, dir_fd=parent)))
+        elif kind is Kind.HARD_LINK:
+            self._link(parent, name, entry)
         else:
-            target = bytes(record.body)
-            if b"\0" in target:
-                raise malformed("a link's target holds a NUL byte")
-            os.symlink(target, name, dir_fd=parent)
-            os.utime(name, ns=(record.mtime_ns,) * 2, dir_fd=parent, follow_symlinks=False)
+            os.symlink(bytes(entry.body), name, dir_fd=parent)
+            os.utime(name, ns=(entry.mtime_ns,) * 2, dir_fd=parent, follow_symlinks=False)
 
-    def _write(self, file: _OpenFile, content: memoryview) -> None:
-        length = len(content)
-        if file.written + length > file.record.size:
-            raise malformed("a file's content does not match its size")
-        while content:
-            content = content[os.write(file.descriptor, content) :]
-        if length >= _EARLY_WRITEBACK_SIZE:
-            # On dirty pages this starts the disk without waiting for it, and evicts nothing.
-            # Otherwise the disk would idle during the transfer and do all its work after it.
-            os.posix_fadvise(file.descriptor, file.written, length, os.POSIX_FADV_DONTNEED)
-        file.written += length
-        self.written += length
-        if file.written == file.record.size:
-            self._file = None
-            self._finish(file.descriptor, file.record)
+    def write(self, content: memoryview) -> None:
+        file = self._open[-1]
+        syscalls.write_at(file.descriptor, content, file.offset)
+        self._advance(file, len(content))
 
-    def _finish(self, descriptor: int, record: Record) -> None:
+    def skip(self, size: int) -> None:
+        file = self._open[-1]
+        syscalls.clear(file.descriptor, file.offset, size)
+        file.must_trim = True
+        self._advance(file, size)
+
+    def reuse(self, block: Record, held: Held) -> None:
+        file = self._open[-1]
+        if held.store is not Store.LEFTOVER:
+            # The check below notices a file that has gone.
+            with contextlib.suppress(FileNotFoundError):
+                source = (self._old if held.store is Store.OLD else self._built).open(held.place)
+                syscalls.copy_range(source, held.offset, file.descriptor, file.offset, block.size)
+        # It is the copy that is checked, since its source may have changed after it was found.
+        if not has_block(file.descriptor, file.offset, block):
+            changed = self._folder.path_of(b"/".join(held.place))
+            raise CutError(f"{changed} changed here while it was being reused; send it again")
+        self._advance(file, block.size)
+
+    def finish(self, record: Record) -> None:
+        entry = self._open.pop()
+        descriptor = entry.descriptor
         try:
+            for name in entry.stale or ():
+                syscalls.remove(descriptor, name)
+            if entry.must_trim:
+                os.ftruncate(descriptor, entry.offset)
             os.fchmod(descriptor, record.mode & _PERMISSIONS)
             os.utime(descriptor, ns=(record.mtime_ns,) * 2)
-            if self.totals.entries <= _MOST_SINGLE_FLUSHES:
+            if self._flush_each:
                 os.fsync(descriptor)
         finally:
             os.close(descriptor)
 
-    def _end(self) -> Stored:
-        if self._file or self._open_folders or not self._seen.entries or self._seen != self.totals:
-            raise malformed("it ends early")
-        if self.totals.entries > _MOST_SINGLE_FLUSHES:
+    def end(self) -> Sequence[str]:
+        # On NFS, an open file keeps its folder from being deleted.
+        for each in (self._holdings, self._old, self._built):
+            each.close()
+        if not self._flush_each:
             syscalls.sync_file_system(self._folder.descriptor)
-        backup = self._folder.publish(self._hidden, self.name)
-        return Stored(
-            self._folder.path_of(self.name),
-            self.totals,
-            None if backup is None else self._folder.path_of(backup),
-        )
+        return [self._folder.path_of(name) for name in self._folder.publish(self._parts.hidden)]
 
+    def close(self, *, keep: bool) -> None:
+        self._keep = keep
+        with self._cleanup:
+            while self._open:
+                with contextlib.suppress(OSError):
+                    os.close(self._open.pop().descriptor)
 
-def _checked(name: bytes) -> bytes:
-    if name in (b"", b".", b"..") or b"/" in name or b"\0" in name:
-        raise TransferError(f"refused the name '{os.fsdecode(name[:300])}': it is not a plain name")
-    return name
+    def _reopen(self, parent: int, name: bytes, entry: Record) -> bool:
+        """Go on with what a cut transfer left under this name, if it is of the right kind."""
+        try:
+            status = os.lstat(name, dir_fd=parent)
+        except FileNotFoundError:
+            return False
+        if entry.kind is Kind.FILE and stat.S_ISREG(status.st_mode):
+            file = os.open(name, _OPEN_FILE, dir_fd=parent)
+            self._open.append(_Open(file, must_trim=True))
+        elif entry.kind is Kind.ENTER and stat.S_ISDIR(status.st_mode):
+            folder = _Open(os.open(name, syscalls.OPEN_FOLDER, dir_fd=parent))
+            self._open.append(folder)
+            folder.stale = set(syscalls.names_in(folder.descriptor))
+        else:
+            return False
+        return True
+
+    def _link(self, parent: int, name: bytes, entry: Record) -> None:
+        place = tuple(stream.split_path(bytes(entry.body)))
+        source = self._built.open(place)
+        folder, first = self._built.locate(place)
+        try:
+            os.link(first, name, src_dir_fd=folder, dst_dir_fd=parent, follow_symlinks=False)
+        except OSError as error:
+            if error.errno not in _NO_HARD_LINK:
+                raise
+            copy = os.open(name, _CREATE_FILE, 0o600, dir_fd=parent)
+            self._open.append(_Open(copy, must_trim=True, offset=entry.size))
+            for start, stop in syscalls.extents(source, 0, entry.size):
+                syscalls.copy_range(source, start, copy, start, stop - start)
+            self.finish(entry)
+
+    def _advance(self, file: _Open, size: int) -> None:
+        file.offset += size
+        if (dirty := file.offset - file.written_back) >= _EARLY_WRITEBACK_SIZE:
+            # On dirty pages this starts the disk without waiting for it, and evicts nothing.
+            # Otherwise the disk would idle during the transfer and do all its work after it.
+            os.posix_fadvise(file.descriptor, file.written_back, dirty, os.POSIX_FADV_DONTNEED)
+            file.written_back = file.offset

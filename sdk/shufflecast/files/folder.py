@@ -1,25 +1,21 @@
-"""The receiver's folder: hidden names for what is arriving, and the rename that publishes it."""
+"""The receiver's folder: what it admits, and the rename that publishes an entry."""
 
 from __future__ import annotations
 
 import contextlib
 import errno
-import fcntl
 import itertools
+import math
 import os
-import secrets
-import socket
-import stat
-import zlib
+from collections.abc import Container, Mapping
 from typing import Literal
 
-from shufflecast.files import syscalls
-from shufflecast.files.stream import TransferError
+from shufflecast.files import parts, syscalls
+from shufflecast.files.parts import Parts
+from shufflecast.files.stream import Manifest, TransferError
 
 Existing = Literal["backup", "replace", "refuse"]
 
-HIDDEN_PREFIX = b".shufflecast-part-"
-OPEN_FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _NAME_MAX = 255
 
 
@@ -32,15 +28,13 @@ class Folder:
     def __init__(self, path: str | os.PathLike[str], existing: Existing = "backup") -> None:
         self.path = os.fspath(path)
         self._existing = existing
-        # Hosts may share the folder over NFS, where they do not see each other's locks.
-        self._prefix = HIDDEN_PREFIX + b"%08x-" % zlib.crc32(os.fsencode(socket.gethostname()))
         with contextlib.suppress(FileExistsError):
             os.makedirs(path)
         self.descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
         if not os.access(path, os.W_OK | os.X_OK):
             self.close()
             raise PermissionError(errno.EACCES, "this folder is not writable", self.path)
-        self._sweep()
+        parts.attend(self.descriptor)
 
     def close(self) -> None:
         """Release the folder."""
@@ -50,92 +44,74 @@ class Folder:
         """The path of an entry, for messages."""
         return os.path.join(self.path, os.fsdecode(name))
 
-    def admit(self, name: bytes, size: int) -> bytes:
-        """Refuse a transfer that is bound to fail, or return a hidden name to build it under."""
-        if name.startswith(HIDDEN_PREFIX):
-            raise TransferError(f"names that start with {HIDDEN_PREFIX.decode()} are reserved")
-        if syscalls.exists(self.descriptor, name) and self._existing == "refuse":
-            raise self._taken(name)
-        disk = os.fstatvfs(self.descriptor)
-        free = disk.f_frsize * (disk.f_bfree if os.geteuid() == 0 else disk.f_bavail)
-        # Some file systems report no size at all.
-        if disk.f_blocks and size > free:
+    def admit(self, manifest: Manifest) -> Parts:
+        """Refuse a transfer that is bound to fail, or return the parts to build it in."""
+        for name in manifest.names:
+            if name.startswith(parts.PREFIX):
+                raise TransferError(f"names that start with {parts.PREFIX.decode()} are reserved")
+            self._check_free(name)
+        claimed = Parts(self.descriptor, manifest.names)
+        needed = manifest.space - claimed.space
+        short = needed > self._free_space()
+        parts.expire(self.descriptor, 0 if short else parts.KEEP_SECONDS)
+        if short and needed > (free := self._free_space()):
+            claimed.release(keep=True)
             raise TransferError(
-                f"no space left in {self.path}: {size:,} bytes are needed and {free:,} are free"
+                f"no space left in {self.path}: {needed:,} bytes are needed and {free:,} are free"
             )
-        return self._hidden_name()
+        return claimed
 
-    def publish(self, hidden: bytes, name: bytes) -> bytes | None:
-        """Give a finished entry its name. Return the name that an older one is now kept under."""
-        backup = None
-        if not syscalls.rename_if_free(self.descriptor, hidden, name):
-            if self._existing == "refuse":
-                raise self._taken(name)
-            backup = self._swap_in(hidden, name)
+    def publish(self, hidden: Mapping[bytes, bytes]) -> list[bytes]:
+        """Give finished parts their names. Return those that older entries are now kept under."""
+        for name in hidden:
+            self._check_free(name)
+        backups = []
+        for name, part in hidden.items():
+            if not syscalls.rename_if_free(self.descriptor, part, name):
+                self._check_free(name)
+                backups.append(self._swap_in(part, name, hidden))
         os.fsync(self.descriptor)
-        if backup is not None and self._existing == "replace":
-            # The transfer is stored even if the old entry, or a part of it, cannot be deleted.
-            with contextlib.suppress(OSError):
-                self.remove(backup)
-                return None
-        return backup
+        if self._existing == "replace":
+            for backup in backups:
+                # The transfer is stored even if the old entry, or a part of it, cannot be deleted.
+                with contextlib.suppress(OSError):
+                    syscalls.remove(self.descriptor, backup)
+        return [backup for backup in backups if syscalls.exists(self.descriptor, backup)]
 
-    def remove(self, name: bytes) -> None:
-        """Delete an entry and all in it, without following links."""
-        with contextlib.suppress(FileNotFoundError):
-            _remove(self.descriptor, name)
-
-    def _swap_in(self, hidden: bytes, name: bytes) -> bytes:
+    def _swap_in(self, part: bytes, name: bytes, reserved: Container[bytes]) -> bytes:
         # The new entry takes the backup's name first. The old one thus never has a hidden name,
-        # under which it would be swept away if this process died now.
-        backup = self._rename_to_backup(hidden, name)
+        # under which it would be taken for a leftover if this process died now.
+        backup = self._rename_to_backup(part, name, reserved)
         try:
             if syscalls.exchange(self.descriptor, backup, name):
                 return backup
         except OSError:
-            self.remove(backup)
+            syscalls.remove(self.descriptor, backup)
             raise
-        self._rename(backup, hidden)
-        backup = self._rename_to_backup(name, name)
-        self._rename(hidden, name)
+        self._rename(backup, part)
+        backup = self._rename_to_backup(name, name, reserved)
+        self._rename(part, name)
         return backup
 
-    def _rename_to_backup(self, entry: bytes, name: bytes) -> bytes:
+    def _rename_to_backup(self, entry: bytes, name: bytes, reserved: Container[bytes]) -> bytes:
         suffixes = (b".~%d~" % number for number in itertools.count(1))
         backups = (name[: _NAME_MAX - len(suffix)] + suffix for suffix in suffixes)
-        return next(new for new in backups if syscalls.rename_if_free(self.descriptor, entry, new))
+        return next(
+            new
+            for new in backups
+            if new not in reserved and syscalls.rename_if_free(self.descriptor, entry, new)
+        )
 
     def _rename(self, old: bytes, new: bytes) -> None:
         os.rename(old, new, src_dir_fd=self.descriptor, dst_dir_fd=self.descriptor)
 
-    def _hidden_name(self) -> bytes:
-        return self._prefix + secrets.token_hex(8).encode()
+    def _check_free(self, name: bytes) -> None:
+        if self._existing == "refuse" and syscalls.exists(self.descriptor, name):
+            raise TransferError(f"{self.path_of(name)} exists already")
 
-    def _taken(self, name: bytes) -> TransferError:
-        return TransferError(f"{self.path_of(name)} exists already")
-
-    def _sweep(self) -> None:
-        """Delete what killed receivers left. Each live one holds a shared lock on the folder."""
-        with contextlib.suppress(OSError):
-            fcntl.flock(self.descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            for name in map(os.fsencode, os.listdir(self.descriptor)):
-                if name.startswith(self._prefix):
-                    self.remove(name)
-        # Not waited for, since `flock DIR shufflecast recv ...` holds the lock for good.
-        with contextlib.suppress(OSError):
-            fcntl.flock(self.descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
-
-
-def _remove(parent: int, name: bytes) -> None:
-    # Unlike shutil.rmtree, this also empties folders that arrived read-only.
-    if not stat.S_ISDIR(os.lstat(name, dir_fd=parent).st_mode):
-        os.unlink(name, dir_fd=parent)
-        return
-    os.chmod(name, 0o700, dir_fd=parent)
-    folder = os.open(name, OPEN_FOLDER, dir_fd=parent)
-    try:
-        for child in os.listdir(folder):
-            _remove(folder, os.fsencode(child))
-    finally:
-        os.close(folder)
-    os.rmdir(name, dir_fd=parent)
+    def _free_space(self) -> float:
+        disk = os.fstatvfs(self.descriptor)
+        # Some file systems report no size at all.
+        if not disk.f_blocks:
+            return math.inf
+        return disk.f_frsize * (disk.f_bfree if os.geteuid() == 0 else disk.f_bavail)

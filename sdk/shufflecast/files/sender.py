@@ -2,27 +2,40 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
+import logging
+import queue
 import secrets
+import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator, Mapping, Sequence
+from concurrent import futures
+from dataclasses import dataclass
 
 from shufflecast import DeadlineError, DeliveryError, Group, Member, ShufflecastError
-from shufflecast.files.receipts import Collector, Verdict
-from shufflecast.files.receiver import LABEL_PREFIX, STALL_SECONDS
-from shufflecast.files.source import Piece, Source
-from shufflecast.files.stream import Header, Kind, Record
+from shufflecast.files import stream
+from shufflecast.files.packing import Batch, Tally, batches
+from shufflecast.files.receiver import STALL_SECONDS, version_of
+from shufflecast.files.replies import Answer, Collector, Verdict
+from shufflecast.files.source import Pipe, Source, Step
+from shufflecast.files.stream import Header, Kind, Record, TransferError
 
 _POLL_SECONDS = 0.02
 _ABORT_SECONDS = 2.0
+_KEEPALIVE_SECONDS = 1.0
+# A plan travels this far ahead of its fill, so that the answers are in when the wire is free.
+_PLANS_AHEAD = 4
+_MESSAGES_IN_FLIGHT = 2
+
+log = logging.getLogger("shufflecast")
 
 
 def wait_for_receivers(group: Group, count: int, timeout: float | None) -> list[Member]:
     """Wait until `count` members are receivers, and return all that are. Senders do not count."""
     start = time.monotonic()
     while True:
-        receivers = [member for member in group.members if member.label.startswith(LABEL_PREFIX)]
+        receivers = [member for member in group.members if version_of(member)]
         if len(receivers) >= count:
             return receivers
         if timeout is not None and time.monotonic() - start > timeout:
@@ -33,30 +46,57 @@ def wait_for_receivers(group: Group, count: int, timeout: float | None) -> list[
         time.sleep(_POLL_SECONDS)
 
 
+@dataclass
+class _Question:
+    """A batch whose plan has gone out, and the union of the answers so far."""
+
+    batch: Batch
+    unanswered: set[int]
+    lacking: int = 0
+
+
+@dataclass
+class _Flight:
+    """A message that is not confirmed yet, and how far the transfer has come with it."""
+
+    confirmed: futures.Future[None]
+    done: int
+    advances: bool
+    """False for an empty message."""
+
+
 class Sender:
     """One transfer to `receivers`. `progress(done, total)` counts bytes of file content."""
 
     def __init__(
         self,
         group: Group,
-        source: Source,
+        source: Source | Pipe,
         receivers: Sequence[Member],
         *,
         progress: Callable[[int, int], None] = lambda done, total: None,
         stall_timeout: float = STALL_SECONDS,
     ) -> None:
+        self.tally = Tally()
+        self.relays: dict[int, int] = {}
+        """The relay that last fed a member, by its id. The group forgets those that have left."""
         self._group = group
         self._source = source
         self._progress = progress
         self._stall_timeout = stall_timeout
+        self._version = _common_version(source, receivers)
         self._transfer = secrets.randbits(64)
-        self._collector = Collector(group, self._transfer)
+        self._news = threading.Event()
+        self._collector = Collector(group, self._transfer, self._news.set)
         self._pending = {member.id: member for member in receivers}
         self._failures: dict[Member, str] = {}
         # Each of these would otherwise cost every later message a whole member timeout.
         self._given_up: set[int] = set()
-        self._pieces_sent = 0
-        self._content_sent = 0
+        self._questions: dict[int, _Question] = {}
+        self._flights: collections.deque[_Flight] = collections.deque()
+        self._plans_sent = 0
+        self._messages_sent = 0
+        self._last_sent = self._last_advanced = time.monotonic()
 
     def run(self) -> dict[Member, str]:
         """Send it. Return the receivers that have not stored it, each with the reason."""
@@ -65,49 +105,105 @@ class Sender:
         except BaseException as error:
             self._abort("it was stopped" if isinstance(error, KeyboardInterrupt) else str(error))
             raise
-        deadline = time.monotonic() + self._stall_timeout
-        while self._pending and time.monotonic() < deadline:
-            self._take_stock(wait=_POLL_SECONDS)
-        for member_id in list(self._pending):
-            self._settle(member_id, f"it had not stored the files after {self._stall_timeout:g} s")
+        while self._pending:
+            self._take_stock()
+            if self._is_stalled():
+                late = f"it had not stored the files after {self._stall_timeout:g} s"
+                self._give_up(dict.fromkeys(self._pending, late))
+        # A receipt can overtake the last confirmation, and the group's counters with it.
+        futures.wait([flight.confirmed for flight in self._flights], _ABORT_SECONDS)
         return self._failures
 
     def _send_all(self) -> None:
-        with (
-            contextlib.closing(self._source.pieces(self._transfer)) as pieces,
-            ThreadPoolExecutor(1, "read-ahead") as reader,
-        ):
-            for piece in _read_ahead(pieces, reader):
+        steps = self._source.steps(self._version)
+        with contextlib.closing(_ReadAhead(steps, self._news.set)) as reader:
+            while self._questions or not reader.ended:
                 if not self._pending:
                     self._abort("no receiver could store the files")
                     return
-                self._send(piece)
+                if len(self._flights) < _MESSAGES_IN_FLIGHT and (parts := self._compose(reader)):
+                    self._send(parts)
+                    self._last_advanced = time.monotonic()
+                    continue
+                self._take_stock()
+                if self._questions and self._is_stalled():
+                    silent = next(iter(self._questions.values())).unanswered & self._pending.keys()
+                    reason = f"it took nothing for {self._stall_timeout:g} s"
+                    self._give_up(dict.fromkeys(silent, reason))
+                # An empty message keeps the other receivers from giving up, and has the
+                # transport notice a dead one. A sender that is stuck on its own disk sends none.
+                is_quiet = time.monotonic() - self._last_sent > _KEEPALIVE_SECONDS
+                if is_quiet and not self._flights and (self._questions or reader.is_idle):
+                    self._send([])
 
-    def _send(self, piece: Piece) -> None:
-        def on_progress(done: int, total: int) -> None:
-            content = self._content_sent + piece.content * done // total
-            self._progress(content, self._source.totals.size)
-            self._take_stock()
+    def _compose(self, reader: _ReadAhead) -> list[bytes]:
+        """All that can go out now: new plans, and the oldest fill if all have answered."""
+        if self._version == 1:
+            return batch.whole(self.tally) if (batch := reader.take()) else []
+        fill, plans = [], []
+        for number, oldest in list(self._questions.items())[:1]:
+            if oldest.unanswered.isdisjoint(self._pending):
+                fill = oldest.batch.fill(oldest.lacking, self.tally)
+                del self._questions[number]
+        while len(self._questions) < _PLANS_AHEAD and (batch := reader.take()):
+            self._questions[self._plans_sent] = _Question(batch, set(self._pending))
+            self._plans_sent += 1
+            plans += batch.plan()
+        return plans + fill
 
-        try:
-            self._group.send(piece.message, progress=on_progress, exclude=self._given_up)
-        except DeliveryError as error:
-            self._given_up.update(error.failed)
-            self._take_stock()
-            for member_id, reason in error.reasons.items():
-                self._settle(member_id, reason)
-        on_progress(1, 1)
-        self._pieces_sent += 1
-        self._content_sent += piece.content
+    def _send(self, parts: list[bytes]) -> None:
+        confirmed = self._group.submit(self._message(parts), exclude=tuple(self._given_up))
+        confirmed.add_done_callback(lambda _: self._news.set())
+        self._flights.append(_Flight(confirmed, self.tally.total, bool(parts)))
+        self._messages_sent += 1
+        self._last_sent = time.monotonic()
 
-    def _take_stock(self, wait: float = 0.0) -> None:
+    def _message(self, parts: list[bytes]) -> bytes:
+        header = Header(self._transfer, self._messages_sent, self._version)
+        return b"".join([header.encode(), *parts])
+
+    def _take_stock(self) -> None:
+        """Wait a moment for news, and take all of it in."""
+        self._news.wait(_POLL_SECONDS)
+        self._news.clear()
         # A receiver hands in its receipt and then leaves, so the roster is read first, and a
         # receipt that came as a message is given a moment to pass through the collector's thread.
         gone = self._pending.keys() - {member.id for member in self._group.members}
-        for member_id, receipt in self._collector.collect(_POLL_SECONDS if gone else wait).items():
-            self._settle(member_id, None if receipt.verdict is Verdict.STORED else receipt.reason)
+        self._take_replies()
+        if not gone.isdisjoint(self._pending):
+            time.sleep(_POLL_SECONDS)
+            self._take_replies()
+        while self._flights and self._flights[0].confirmed.done():
+            flight = self._flights.popleft()
+            try:
+                flight.confirmed.result()
+            except DeliveryError as error:
+                self._give_up(error.reasons)
+            if flight.advances:
+                self._last_advanced = time.monotonic()
+                self._progress(flight.done, self._source.manifest.size)
+                members = self._group.stats().members
+                self.relays |= {key: each.via for key, each in members.items() if each.via}
         for member_id in gone:
             self._settle(member_id, "it left the group before it had stored the files")
+
+    def _take_replies(self) -> None:
+        for member_id, reply in self._collector.collect():
+            if not isinstance(reply, Answer):
+                self._settle(member_id, None if reply.verdict is Verdict.STORED else reply.reason)
+            elif (asked := self._questions.get(reply.plan)) and member_id in asked.unanswered:
+                asked.unanswered.remove(member_id)
+                asked.lacking |= reply.lacking
+
+    def _is_stalled(self) -> bool:
+        if any(flight.advances for flight in self._flights):
+            return False
+        return time.monotonic() - self._last_advanced > self._stall_timeout
+
+    def _give_up(self, reasons: Mapping[int, str]) -> None:
+        self._given_up.update(reasons)
+        for member_id, reason in reasons.items():
+            self._settle(member_id, reason)
 
     def _settle(self, member_id: int, failure: str | None) -> None:
         member = self._pending.pop(member_id, None)
@@ -116,19 +212,70 @@ class Sender:
 
     def _abort(self, reason: str) -> None:
         record = Record(Kind.ABORT, body=reason.encode(errors="backslashreplace"))
-        message = Header(self._transfer, self._pieces_sent).encode() + record.encode()
         # A receiver that misses this notices that the sender has left.
         with contextlib.suppress(ShufflecastError):
+            message = self._message([record.encode()])
             self._group.send(message, timeout=_ABORT_SECONDS, exclude=self._given_up)
 
 
-def _read_ahead(pieces: Iterator[Piece], reader: ThreadPoolExecutor) -> Iterator[Piece]:
-    """Yield each piece while the next is being read from the disk."""
+def _common_version(source: Source | Pipe, receivers: Sequence[Member]) -> int:
+    older = [member for member in receivers if version_of(member) < stream.VERSION]
+    if not older:
+        return stream.VERSION
+    who = f"{older[0]}{f' and {len(older) - 1} more' if len(older) > 1 else ''}"
+    if isinstance(source, Pipe) or len(source.manifest.names) > 1:
+        raise TransferError(
+            f"an older release runs at {who}, and cannot take a pipe or several paths; "
+            "upgrade it, or send one file or folder"
+        )
+    log.warning(
+        "an older release runs at %s, so everything is sent in full, "
+        "and hard links and holes arrive as full copies",
+        who,
+    )
+    return 1
 
-    def read() -> Piece | None:
-        return next(pieces, None)
 
-    upcoming = reader.submit(read)
-    while (piece := upcoming.result()) is not None:
-        upcoming = reader.submit(read)
-        yield piece
+class _ReadAhead:
+    """Reads and hashes the next batch in a thread, and calls `wake` when it has one."""
+
+    def __init__(self, steps: Generator[Step, None, None], wake: Callable[[], None]) -> None:
+        self.ended = False
+        self.is_idle = False
+        """Whether the source is a pipe that has nothing just now."""
+        self._ready: queue.Queue[Batch | Exception] = queue.Queue(1)
+        self._closed = False
+        self._thread = threading.Thread(
+            target=self._read, args=(steps, wake), name="read-ahead", daemon=True
+        )
+        self._thread.start()
+
+    def take(self) -> Batch | None:
+        """The next batch, if it is ready."""
+        if self._ready.empty():
+            return None
+        if isinstance(batch := self._ready.get(), Exception):
+            raise batch
+        self.ended = batch.is_last
+        return batch
+
+    def close(self) -> None:
+        """Stop reading."""
+        self._closed = True
+        with contextlib.suppress(queue.Empty):
+            self._ready.get_nowait()
+        self._thread.join(_ABORT_SECONDS)
+
+    def _read(self, steps: Generator[Step, None, None], wake: Callable[[], None]) -> None:
+        with contextlib.closing(steps):
+            try:
+                for batch in batches(steps):
+                    self.is_idle = batch is None
+                    if batch is not None and not self._closed:
+                        self._ready.put(batch)
+                        wake()
+                    if self._closed:
+                        return
+            except Exception as error:
+                self._ready.put(error)
+                wake()
