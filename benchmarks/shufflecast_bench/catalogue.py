@@ -13,6 +13,7 @@ from shufflecast_bench.errors import BenchmarkError
 BENCHMARKS = {
     "broadcast": "one sender to many hosts, against a TCP chain, udpcast and bare UDP",
     "concurrent": "groups and TCP flows that share links",
+    "files": "shufflecast send and recv, against rsync",
     "mpi": "MPI broadcast, against Open MPI's own",
     "spark": "one Spark broadcast value to many workers",
     "lda": "Spark LDA, with and without multicast broadcast",
