@@ -11,13 +11,14 @@ from cffi import FFI
 
 SOURCES = Path("bindings/shufflecast_norm/csrc")
 ALWAYS = ("express.c", "frames.c", "instance.c", "lane.c", "pool.c", "stamp.c", "tap.c")
-LAYER = ("packet.c", "receive.c", "sockets.c", "transmit.c")
+LAYER = ("clock.c", "packet.c", "receive.c", "sockets.c", "transmit.c")
 WRAPPED = (
     "bind",
     "close",
     "epoll_create1",
     "epoll_ctl",
     "epoll_wait",
+    "gettimeofday",
     "recvfrom",
     "recvmsg",
     "sendto",

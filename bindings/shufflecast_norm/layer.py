@@ -54,7 +54,8 @@ class Counters(NamedTuple):
 class Meter(NamedTuple):
     """What was heard from one sender. `expected - packets` were lost, `scattered` singly.
 
-    `arrival` is when the kernel received the newest packet, `sequence`, by this host's wall clock.
+    `arrival` is when the kernel received the newest packet, `sequence`, by this host's wall clock
+    as it would be had nobody set it since the import.
     """
 
     packets: int = 0

@@ -15,7 +15,16 @@ from tests.norm import packets
 from tests.norm.conftest import GROUP, PORT, completed
 from tests.norm.packets import coding, data, stamped
 
-LAYER = ("express.c", "packet.c", "pool.c", "receive.c", "stamp.c", "tap.c", "transmit.c")
+LAYER = (
+    "clock.c",
+    "express.c",
+    "packet.c",
+    "pool.c",
+    "receive.c",
+    "stamp.c",
+    "tap.c",
+    "transmit.c",
+)
 GOOD = data(7, 1, b"good", object_id=1)
 MALFORMED = {
     "empty": b"",

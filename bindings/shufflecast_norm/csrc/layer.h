@@ -117,6 +117,8 @@ extern _Thread_local struct sc_tap *sc_adopting;
 extern _Thread_local int sc_poller;
 
 double sc_clock(clockid_t clock);
+/* A packet's arrival by clock.c's time, from the kernel's stamp or 0 and the arrival before it. */
+double sc_arrival(double stamp, double previous);
 struct sc_source *sc_tap_source(struct sc_tap *tap, uint32_t node);
 void sc_meter_count(struct sc_meter *meter, uint16_t sequence, size_t size, double arrival);
 

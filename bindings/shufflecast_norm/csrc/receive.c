@@ -51,6 +51,7 @@ static bool refill(struct sc_port *port) {
     if (size < 0) return false;
     in->start = 0;
     in->end = in->segment = (size_t)size;
+    double previous = in->arrival;
     in->arrival = in->nap = 0;
     read_control(in, &message);
     if (in->capacity == 0 && in->end > in->segment) {
@@ -58,7 +59,7 @@ static bool refill(struct sc_port *port) {
         getsockopt(port->fd, SOL_SOCKET, SO_RCVBUF, &capacity, &(socklen_t){sizeof capacity});
         in->capacity = (size_t)capacity;
     }
-    if (in->arrival == 0) in->arrival = sc_clock(CLOCK_REALTIME);
+    in->arrival = sc_arrival(in->arrival, previous);
     return true;
 }
 
