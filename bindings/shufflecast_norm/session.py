@@ -47,8 +47,9 @@ class Session(SessionHandle):
     """Membership of one NORM session. Its defaults suit a cluster's LAN, not a radio link.
 
     `interface` is required because multicast would otherwise follow the default route.
-    `node_id` must be unique in the session. `source_address` is where feedback for this sender
-    goes; `loopback` lets sessions on this host hear each other.
+    `node_id` must be unique in the session. Feedback for this sender goes to `source_address` and
+    `source_port`, which a socket with SO_REUSEADDR may hold meanwhile. `loopback` lets sessions on
+    this host hear each other.
     """
 
     def __init__(
@@ -60,12 +61,14 @@ class Session(SessionHandle):
         node_id: int,
         interface: str,
         source_address: str | None = None,
+        source_port: int = 0,
         ttl: int = 1,
         loopback: bool = True,
     ) -> None:
         group = _ipv4("address", address)
         source = str(_ipv4("source_address", source_address)) if source_address else None
         check_range("port", port, 1, 65535)
+        check_range("source_port", source_port, 0, 65535)
         check_range("node_id", node_id, 1, MAX_NODE_ID)
         check_range("ttl", ttl, 0, 255)
         try:
@@ -94,7 +97,8 @@ class Session(SessionHandle):
             lib.NormSetMulticastInterface(handle, os.fsencode(interface))
             lib.NormSetTTL(handle, ttl)
             lib.NormSetMulticastLoopback(handle, loopback)
-            lib.NormSetTxPort(handle, 0, False, source.encode() if source else ffi.NULL)
+            bound = source.encode() if source else ffi.NULL
+            lib.NormSetTxPort(handle, source_port, bool(source_port), bound)
             if group.is_multicast:
                 # libnorm never looks at a packet's destination: groups on one port would mix.
                 lib.NormSetRxPortReuse(handle, True, str(group).encode(), ffi.NULL, 0)

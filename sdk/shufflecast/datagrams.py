@@ -18,7 +18,7 @@ from shufflecast.errors import DeadlineError, GroupClosedError, InvalidArgumentE
 from shufflecast.interfaces import Interface
 from shufflecast.message import Message
 from shufflecast.roster import Place, Roster
-from shufflecast.transport.carriers.direct import aim_at_group, hear_group
+from shufflecast.transport.carriers.direct import hear_group
 from shufflecast.transport.keys import CIPHER_OVERHEAD, PROOF_SIZE, Seal
 from shufflecast.transport.protocol.peers import shares_host, smallest_mtu
 from shufflecast_norm.lane import accept_only
@@ -68,7 +68,6 @@ class Datagrams:
         self._poller.register(own, select.EPOLLIN)
         own.setblocking(False)
         own.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _SOCKET_BUFFER)
-        aim_at_group(own, interface)
 
     def fileno(self) -> int:
         """A descriptor that is readable while `drain` has something to read."""

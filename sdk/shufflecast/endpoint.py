@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import atexit
 import contextlib
-import ipaddress
 import logging
 import os
 import socket
@@ -19,6 +18,7 @@ from shufflecast import interfaces
 from shufflecast.calls import Deadline, Progress, ReceiveCall, SendCall
 from shufflecast.datagrams import DatagramChannel, Datagrams
 from shufflecast.errors import GroupClosedError, NetworkError, ShufflecastError
+from shufflecast.headnode import is_loopback
 from shufflecast.membership.client import Client
 from shufflecast.membership.lease import Membership
 from shufflecast.roster import Contact, Member, Roster
@@ -73,15 +73,18 @@ class Endpoint:
         deadline: Deadline,
     ) -> None:
         client = opened.enter_context(Client(settings.controller, settings.token, settings.ca_file))
-        interface = interfaces.choose(settings.interface, settings.controller)
-        sockets = Sockets.bind(interface.address, opened)
-        own = opened.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
-        own.bind((interface.address, 0))
+        interface = interfaces.choose(
+            settings.interface,
+            settings.controller,
+            mtu=settings.mtu,
+            members=lambda: _addresses_near(client, name),
+        )
+        sockets = Sockets.bind(interface, settings, opened)
         contact = Contact(
             f"{socket.gethostname()}:{os.getpid()}" if label is None else label,
             interface.address,
             sockets.zeromq.getsockname()[1],
-            own.getsockname()[1],
+            sockets.datagrams.getsockname()[1],
             interface.mtu,
             settings.encrypt,
             sockets.streams.getsockname()[1],
@@ -89,7 +92,7 @@ class Endpoint:
         self.membership = Membership(client, name, contact, size, deadline.as_timeout)
         opened.callback(self.membership.leave)
         place = self.membership.place
-        self._datagrams = DatagramChannel(place, interface, own)
+        self._datagrams = DatagramChannel(place, interface, sockets.datagrams)
         opened.callback(self._datagrams.close)
         self._submissions = Submissions(name)
         opened.callback(self._submissions.close)
@@ -108,7 +111,7 @@ class Endpoint:
         except BaseException:
             self.close()
             raise
-        if len({ipaddress.ip_address(member.address).is_loopback for member in self.members}) > 1:
+        if len({is_loopback(member.address) for member in self.members}) > 1:
             log.warning(
                 "group %s: some members are on loopback, where other hosts cannot reach them; "
                 "give each the controller's network address, or set SHUFFLECAST_INTERFACE",
@@ -199,6 +202,13 @@ class Endpoint:
                 held.callback(call.abandon)
                 held.enter_context(self.membership.turn(call.deadline.as_timeout))
             yield
+
+
+def _addresses_near(client: Client, name: str) -> list[str]:
+    """Those of a group's members, or if it has none yet, of all others that are on a network."""
+    groups = {group["name"]: [m["address"] for m in group["members"]] for group in client.groups()}
+    everyone = [address for addresses in groups.values() for address in addresses]
+    return groups.get(name) or [address for address in everyone if not is_loopback(address)]
 
 
 @atexit.register

@@ -35,12 +35,15 @@ def join(
     ca_file: str | os.PathLike[str] | None = None,
     encrypt: bool | None = None,
     backlog: str | int | None = None,
-    member_timeout: float | None = None,
+    member_timeout: str | float | None = None,
     congestion: str | None = None,
     fec: int | None = None,
     batching: bool | None = None,
     socket_buffer: str | int | None = None,
     take_turns: bool | None = None,
+    ports: str | range | None = None,
+    mtu: int | None = None,
+    ttl: int | None = None,
 ) -> Group:
     """Become a member of the group `name`, and with `size` wait until it has that many.
 
@@ -63,6 +66,9 @@ def join(
         batching=batching,
         socket_buffer=socket_buffer,
         take_turns=take_turns,
+        ports=ports,
+        mtu=mtu,
+        ttl=ttl,
     )
     group = Group(name, size, label, settings, deadline)
     endpoint_of(group).gather(size, deadline)

@@ -10,24 +10,47 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from shufflecast.errors import InvalidArgumentError
+from shufflecast.membership.protocol import GROUP_PORT
 
-DEFAULT_CONTROLLER = "http://127.0.0.1:7600"
+CONTROLLER_PORT = 7600
+DEFAULT_CONTROLLER = f"http://127.0.0.1:{CONTROLLER_PORT}"
 CONGESTION_CONTROLS = ("auto", "tfmcc")
 
-_QUANTITY = re.compile(r"\s*(\d+\.?\d*(?:e\+?\d+)?|\.\d+)\s*(\S*)\s*", re.IGNORECASE | re.ASCII)
+_QUANTITY = re.compile(r"\s*(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)\s*(\S*)\s*", re.IGNORECASE | re.ASCII)
 _DECIMAL = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
-_RATE_UNITS = {
-    prefix + unit: scale
-    for prefix, scale in _DECIMAL.items()
-    for unit in ("", "bit", "bit/s", "bps")
+_PREFIXES = _DECIMAL | {f"{prefix}i": 1024**power for power, prefix in enumerate("kmgt", 1)}
+_BYTES = ("b", "byte", "bytes")
+_SIZE_UNITS = {
+    prefix + unit: scale for prefix, scale in _PREFIXES.items() for unit in ("", *_BYTES)
 }
-_SIZE_UNITS = {prefix + unit: scale for prefix, scale in _DECIMAL.items() for unit in ("", "b")}
-_SIZE_UNITS |= {f"{prefix}ib": 1024**power for power, prefix in enumerate("kmgt", 1)}
+_RATE_UNITS = {
+    prefix + unit + per: scale * bits
+    for prefix, scale in _PREFIXES.items()
+    for unit, bits in {"": 1, "bit": 1, "bits": 1, "byte": 8, "bytes": 8}.items()
+    for per in ("", "/s", "/sec", "ps")
+}
+# Only its case says what a lone b is. Those who type mb/s mean either, so that stays unknown.
+_LONE_B = (
+    (re.compile(r"B(?=(/s|/sec|ps)?\s*$)"), "byte"),
+    (re.compile(r"(?i:bps)|(?<![mgt])b(?=(/s|/sec)\s*$)"), "bit"),
+)
+_TIME_UNITS = {
+    unit: scale
+    for units, scale in {
+        ("ms",): 0.001,
+        ("", "s", "sec", "secs", "second", "seconds"): 1,
+        ("m", "min", "mins", "minute", "minutes"): 60,
+        ("h", "hr", "hour", "hours"): 3600,
+    }.items()
+    for unit in units
+}
+_PORTS = re.compile(r"\s*([0-9]{1,5})(?:\s*(?:-|:|\.\.|\u2013)\s*([0-9]{1,5}))?\s*")
+_FIXED_PORTS = {CONTROLLER_PORT, GROUP_PORT, GROUP_PORT + 1}
 _SWITCH = dict.fromkeys(("1", "true", "yes", "on"), True)
 _SWITCH |= dict.fromkeys(("0", "false", "no", "off"), False)
 
 
-def _quantity(value: object, units: Mapping[str, int], kind: str) -> float:
+def _quantity(value: object, units: Mapping[str, float], kind: str) -> float:
     match = _QUANTITY.fullmatch(str(value))
     if match and match[2].lower() in units:
         amount = float(match[1]) * units[match[2].lower()]
@@ -37,9 +60,16 @@ def _quantity(value: object, units: Mapping[str, int], kind: str) -> float:
 
 
 def parse_rate(text: str | float) -> float:
-    """Bits a second, from a number or text such as "900Mbit"."""
-    units = {} if "Bps" in str(text) else _RATE_UNITS  # that would be bytes
-    return _quantity(text, units, "a rate in bits a second, such as 900Mbit or 10Gbit")
+    """Bits a second, from a number or text such as "900Mbit" or "100MB/s"."""
+    spelt = str(text)
+    for pattern, unit in _LONE_B:
+        spelt = pattern.sub(unit, spelt)
+    try:
+        return _quantity(spelt, _RATE_UNITS, "a rate")
+    except InvalidArgumentError:
+        raise InvalidArgumentError(
+            f"{text!r} is not a rate in bits a second, such as 900Mbit, or bytes, such as 100MB/s"
+        ) from None
 
 
 def parse_size(text: str | int) -> int:
@@ -47,8 +77,18 @@ def parse_size(text: str | int) -> int:
     return round(_quantity(text, _SIZE_UNITS, "a size such as 4096, 200MB or 64MiB"))
 
 
-def _seconds(value: object) -> float:
-    return _quantity(value, {"": 1, "s": 1}, "a number of seconds")
+def parse_seconds(text: str | float) -> float:
+    """Seconds, from a number or text such as "500ms", "1m" or "1h30m"."""
+    parts = re.split(r"(?<=[hm])\s*(?=[0-9]+[ms])", str(text))
+    return sum(_quantity(part, _TIME_UNITS, "a time such as 30, 500ms or 2m") for part in parts)
+
+
+def with_port(host: str) -> str:
+    """HOST:PORT from a host that may lack the port, which is then the controller's usual one."""
+    if host.count(":") > 1 and not host.startswith("["):
+        host = f"[{host}]"
+    bare = ":" not in host.rpartition("]")[2] and not host.isdigit()
+    return f"{host}:{CONTROLLER_PORT}" if bare else host
 
 
 def _count(value: object) -> int:
@@ -92,7 +132,27 @@ def _urls(value: object) -> tuple[str, ...]:
     urls = [url for url in map(_text, parts) if url]
     if not urls:
         raise InvalidArgumentError("no URL is given")
-    return tuple(url if "://" in url else f"http://{url}" for url in urls)
+    return tuple(url if "://" in url else _url_of(url) for url in urls)
+
+
+def _url_of(host_and_path: str) -> str:
+    host, slash, path = host_and_path.partition("/")
+    return f"http://{with_port(host)}{slash}{path}"
+
+
+def _ports(value: object) -> tuple[int, ...]:
+    ports: set[int] = set()
+    if isinstance(value, range) and value.step == 1:
+        value = f"{value.start}-{value.stop - 1}"
+    for part in str(value).split(","):
+        match = _PORTS.fullmatch(part)
+        first, last = (int(match[1]), int(match[2] or match[1])) if match else (0, 0)
+        if not 1 <= first <= last <= 65535:
+            raise InvalidArgumentError(f"{value!r} is not a range of ports such as 7610-7699")
+        ports.update(range(first, last + 1))
+    if ports <= _FIXED_PORTS:
+        raise InvalidArgumentError(f"{value!r} leaves no port: 7600 to 7602 have other uses")
+    return tuple(sorted(ports - _FIXED_PORTS))
 
 
 _PARSERS: dict[str, Callable[[Any], object]] = {
@@ -103,13 +163,28 @@ _PARSERS: dict[str, Callable[[Any], object]] = {
     "ca_file": _text,
     "encrypt": _switch,
     "backlog": _within(parse_size, 0, 2**48, "0 to 256TiB"),
-    "member_timeout": _within(_seconds, 1, 1e7, "1 to 10000000 seconds"),
+    "member_timeout": _within(parse_seconds, 1, 1e7, "1 to 10000000 seconds"),
     "congestion": _congestion,
     "fec": _within(_count, 0, 64, "0 to 64"),
     "batching": _switch,
     "socket_buffer": _within(parse_size, 2**16, 2**30, "64KiB to 1GiB"),
     "take_turns": _switch,
+    "ports": _ports,
+    "mtu": _within(_count, 328, 65536, "328 to 65536 bytes"),
+    "ttl": _within(_count, 1, 255, "1 to 255"),
 }
+
+
+def read_setting(name: str, keyword: object = None) -> Any:
+    """One checked setting: the keyword, else SHUFFLECAST_<NAME> if it is not empty, else None."""
+    source, value = name, keyword
+    if value is None:
+        source = f"SHUFFLECAST_{name.upper()}"
+        value = os.environ.get(source) or None
+    try:
+        return None if value is None else _PARSERS[name](value)
+    except InvalidArgumentError as error:
+        raise InvalidArgumentError(f"{source}: {error}") from None
 
 
 @dataclass(frozen=True)
@@ -129,21 +204,14 @@ class Settings:
     batching: bool = True
     socket_buffer: int = 4 * 2**20
     take_turns: bool = False
+    ports: tuple[int, ...] = ()
+    mtu: int | None = None
+    ttl: int = 16
 
     @classmethod
     def resolve(cls, **keywords: object) -> Settings:
         """Take each keyword that is not None, else SHUFFLECAST_<NAME> if it is not empty."""
         if unknown := keywords.keys() - _PARSERS.keys():
             raise InvalidArgumentError(f"there is no setting {min(unknown)!r}")
-        values: dict[str, Any] = {}
-        for name, parse in _PARSERS.items():
-            source, value = name, keywords.get(name)
-            if value is None:
-                source = f"SHUFFLECAST_{name.upper()}"
-                value = os.environ.get(source) or None
-            if value is not None:
-                try:
-                    values[name] = parse(value)
-                except InvalidArgumentError as error:
-                    raise InvalidArgumentError(f"{source}: {error}") from None
-        return cls(**values)
+        values = {name: read_setting(name, keywords.get(name)) for name in _PARSERS}
+        return cls(**{name: value for name, value in values.items() if value is not None})

@@ -98,7 +98,7 @@ def test_controller_keeps_its_groups_across_sigterm(start, tmp_path, capsys):
         ("recv a/b out", 2, "group name"),
         ("groups --controller CLOSED", 1, "CLOSED"),
         ("controller --listen 0.0.0.0:0", 2, "token"),
-        ("controller --listen nonsense", 2, "nonsense"),
+        ("controller --listen non:sense", 2, "non:sense"),
         ("controller --listen 127.0.0.1:0 --state file", 1, "file"),
         ("controller --listen 127.0.0.1:0 --fabric absent", 2, "absent"),
         ("demo absent", 1, "absent: No such file"),

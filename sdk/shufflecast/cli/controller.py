@@ -12,8 +12,10 @@ import shufflecast
 from shufflecast.cli import flags
 from shufflecast.cli.signals import Stopped
 from shufflecast.cli.terminal import say
+from shufflecast.settings import with_port
 
 _TEXT_KEYWORDS = {
+    "ports": ("RANGE", "where port 0 finds a free port, such as 7610-7699"),
     "state": ("FILE", "keep the groups in this SQLite file, so that a restart loses none"),
     "fabric": ("FILE", "program the OpenFlow switches that this file describes"),
     "tls_cert": ("FILE", "serve https with this certificate"),
@@ -34,7 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--listen",
         default="127.0.0.1:7600",
-        metavar="HOST:PORT",
+        type=with_port,
+        metavar="HOST[:PORT]",
         help="any address but loopback needs a token (default %(default)s)",
     )
     parser.add_argument(

@@ -3,23 +3,30 @@
 from __future__ import annotations
 
 import argparse
-import math
 import sys
 from typing import Any
 
+from shufflecast.settings import parse_seconds
+
 _CONTROLLER_SETTINGS = {
-    "controller": ("URL", "the controller, or several with commas (default http://127.0.0.1:7600)"),
+    "controller": ("URL", "its URL or host, or several with commas (default 127.0.0.1:7600)"),
     "token": ("TOKEN", "the controller's token; `ps` shows flags, so prefer the variable"),
     "ca_file": ("FILE", "the certificate authority of an https controller"),
 }
 _TRANSPORT_SETTINGS = {
-    "interface": ("NAME", "interface name or address (default: the route to the controller)"),
-    "rate": ("RATE", "a cap on the sending rate, such as 900Mbit"),
+    "interface": ("NAME", "a name, address or subnet (default: the route to the controller)"),
+    "rate": ("RATE", "a cap on the sending rate, such as 900Mbit or 100MB/s"),
     "backlog": ("SIZE", "bytes held while this member is busy, such as 80MiB"),
     "member_timeout": ("SECONDS", "time without progress before a member is given up (default 30)"),
     "congestion": ("KIND", "congestion control: auto or tfmcc"),
     "fec": ("PACKETS", "parity packets in each block (default 0)"),
     "socket_buffer": ("SIZE", "receive buffer asked of the kernel (default 4MiB)"),
+    "ports": ("RANGE", "the ports to listen on, such as 7610-7699 (default: any)"),
+    "mtu": (
+        "BYTES",
+        "a cap on the size of packets (default: what the routes allow)",
+    ),
+    "ttl": ("HOPS", "how far multicast is routed; 1 keeps it in the subnet (default 16)"),
 }
 _SWITCHES = {
     "encrypt": "encrypt payloads while this member is in the group",
@@ -75,8 +82,8 @@ def count(text: str) -> int:
 def seconds(text: str) -> float:
     """An argparse type: a positive, finite time."""
     try:
-        if 0 < float(text) < math.inf:
-            return float(text)
+        if (amount := parse_seconds(text)) > 0:
+            return amount
     except ValueError:
         pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a positive number of seconds")
+    raise argparse.ArgumentTypeError(f"{text!r} is not a time over 0, such as 30 or 2m")

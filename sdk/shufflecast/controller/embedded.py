@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ipaddress
 import os
 import socket
 import ssl
@@ -16,7 +15,10 @@ from shufflecast.controller.driver import IgmpDriver, SwitchDriver
 from shufflecast.controller.stores.base import Store
 from shufflecast.controller.stores.sqlite import SqliteStore
 from shufflecast.errors import ControllerError, InvalidArgumentError
+from shufflecast.headnode import is_loopback, means_loopback
 from shufflecast.membership.protocol import check_token
+from shufflecast.ports import on_free_port
+from shufflecast.settings import read_setting
 
 MIN_LEASE = 0.3
 MAX_LEASE = 3600.0
@@ -31,7 +33,9 @@ class Controller:
     """A running controller. It serves from the moment it is made until `close`.
 
     Args:
-        listen: "HOST:PORT". Port 0 takes a free one. Any address but loopback needs a token.
+        listen: "HOST:PORT". Port 0 takes a free one. Any address but loopback needs a token. With
+            a token, a host's name that is loopback there, as on Debian, stands for all addresses.
+        ports: Where port 0 looks, such as "7610-7699". The default is SHUFFLECAST_PORTS.
         token: The secret that clients must present.
         state: An SQLite file that lets groups outlive a restart.
         lease: Seconds after which a silent member is taken out of its group.
@@ -75,6 +79,7 @@ class Controller:
         etcd_key: str | os.PathLike[str] | None = None,
         etcd_user: str | None = None,
         etcd_password: str | None = None,
+        ports: str | range | None = None,
     ) -> None:
         token = token or None
         if token is not None:
@@ -87,7 +92,7 @@ class Controller:
         switches = _choose_driver(fabric, driver)
 
         with ExitStack() as on_failure:
-            self._listener = on_failure.enter_context(_listen(listen, token))
+            self._listener = on_failure.enter_context(_listen(listen, token, ports))
             grace_ends = time.monotonic() + grace if _split(listen)[1] else None
             self.port: int = self._listener.getsockname()[1]
             self.url = f"{'https' if tls else 'http'}://{_url_host(listen)}:{self.port}"
@@ -188,17 +193,24 @@ def _url_host(listen: str) -> str:
     return f"[{host}]" if ":" in host else host
 
 
-def _listen(listen: str, token: str | None) -> socket.socket:
+def _listen(listen: str, token: str | None, ports: str | range | None) -> socket.socket:
     host, port = _split(listen)
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
         address = socket.getaddrinfo(host, port, family, socket.SOCK_STREAM)[0][4]
-        if token is None and not ipaddress.ip_address(address[0]).is_loopback:
+        ip = str(address[0])
+        if token is None and not is_loopback(ip):
             raise InvalidArgumentError(
                 f"refusing to listen on {listen} without a token: anyone who reached it could "
                 "join every group. Give a token, or listen on 127.0.0.1"
             )
-        listener = socket.create_server(address, family=family)
+        if token is not None and is_loopback(ip) and not means_loopback(host):
+            ip = "0.0.0.0"
+
+        def bind(number: int) -> socket.socket:
+            return socket.create_server((ip, number, *address[2:]), family=family)
+
+        listener = bind(port) if port else on_free_port(read_setting("ports", ports) or (), bind)
     except (OSError, UnicodeError) as error:
         raise ControllerError(f"cannot listen on {listen}: {error}") from error
     # Accepted sockets inherit this. Without it, each response waits 40 ms for a delayed ACK.

@@ -16,7 +16,7 @@ from shufflecast.errors import NetworkError, ShufflecastError
 from shufflecast.group import Group
 from shufflecast.meeting import hosts
 from shufflecast.meeting.venue import Invitation, Venue
-from shufflecast.settings import Settings
+from shufflecast.settings import read_setting
 
 JOIN_SECONDS = 10.0
 
@@ -41,7 +41,8 @@ def meet(
     def invite() -> tuple[str | None, ...]:
         if venue is None:
             return "", None, ""
-        return tuple(venue.invite(prefix, _listen_address(networks) if venue.embeds else ""))
+        address = _listen_address(networks, settings.get("interface")) if venue.embeds else ""
+        return tuple(venue.invite(prefix, address, ports=settings.get("ports")))
 
     def join() -> int:
         label = f"{socket.gethostname()}:{os.getpid()} ({role})"
@@ -76,9 +77,9 @@ def on_every_host(exchange: Exchange, role: str, step: Callable[[], _T]) -> list
     return [result for result, _ in outcomes]
 
 
-def _listen_address(networks: Sequence[Sequence[hosts.Address]]) -> str:
+def _listen_address(networks: Sequence[Sequence[hosts.Address]], interface: str | None) -> str:
     """Choose where to embed the controller. Each host multicasts on its route to that address."""
-    if wanted := Settings.resolve().interface:
+    if wanted := read_setting("interface", interface):
         return interfaces.choose(wanted, ()).address
     chosen = hosts.cluster_address(networks)
     if chosen is None:

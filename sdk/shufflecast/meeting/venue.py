@@ -42,10 +42,13 @@ class Venue:
         """False if SHUFFLECAST_CONTROLLER names a controller to use instead."""
         return not os.environ.get("SHUFFLECAST_CONTROLLER")
 
-    def invite(self, prefix: str, address: str, port: int = 0) -> Invitation:
+    def invite(
+        self, prefix: str, address: str, port: int = 0, *, ports: str | range | None = None
+    ) -> Invitation:
         """Invite to a group whose name starts with `prefix`, and that no earlier group has had.
 
         An embedded controller listens on `address` and `port`, and serves later invitations too.
+        Port 0 is a free one of the setting `ports`.
         """
         name = f"{prefix}-{secrets.token_hex(12)}"
         if not self.embeds:
@@ -53,7 +56,7 @@ class Venue:
             return Invitation(os.environ["SHUFFLECAST_CONTROLLER"], token, name)
         with self._lock:
             if (address, port) not in self._embedded:
-                self._embedded[address, port] = _embed(f"{address}:{port}")
+                self._embedded[address, port] = _embed(f"{address}:{port}", ports)
             controller, token = self._embedded[address, port]
         # Release 0.1.0 follows the URL. Later members find the pin in the token, and insist on TLS.
         return Invitation(controller.url.replace("https:", "http:", 1), token, name)
@@ -66,7 +69,7 @@ class Venue:
                 controller.close()
 
 
-def _embed(listen: str) -> tuple[Controller, str]:
+def _embed(listen: str, ports: str | range | None) -> tuple[Controller, str]:
     """Start a controller with a throwaway certificate. Return it and the token that pins it."""
     from shufflecast.controller import Controller
 
@@ -76,7 +79,7 @@ def _embed(listen: str) -> tuple[Controller, str]:
     with open(os.memfd_create("shufflecast-tls"), "wb", buffering=0) as file:
         file.write(pem)
         path = f"/proc/self/fd/{file.fileno()}"
-        return Controller(listen, token=token, grace=0, tls_cert=path), token
+        return Controller(listen, token=token, grace=0, tls_cert=path, ports=ports), token
 
 
 def _certificate() -> tuple[bytes, bytes]:

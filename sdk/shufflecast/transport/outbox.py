@@ -20,6 +20,7 @@ from shufflecast.transport.delivery import Delivery
 from shufflecast.transport.protocol.burst import LARGEST_BURST
 from shufflecast.transport.protocol.parcel import Parcel
 from shufflecast.transport.protocol.peers import Peer, Peers
+from shufflecast.transport.protocol.transfer import SILENT
 from shufflecast.transport.protocol.wire import MAX_MANIFEST, Complaint, Header, Kind, State, Tally
 from shufflecast.transport.sending import Counters, Send, Shipment
 
@@ -244,6 +245,8 @@ class Outbox:
             span = shipment.header.span
             self._bursts.control.ended(span, shipment.started, ended, burst=False, lost=False)
         named = self._lapsed | {shipment.members[id]: reason for id, reason in failures.items()}
+        for member in [member for member, reason in named.items() if reason.startswith(SILENT)]:
+            named[member] += self._network.obstacle(member)
         for call in shipment.calls:
             call.failures = named
         self._last_failed = shipment.calls[0].exclude.union(failures)

@@ -13,18 +13,11 @@ import socket
 from shufflecast.interfaces import Interface
 from shufflecast.roster import Place
 from shufflecast.settings import Settings
-from shufflecast.transport.carriers.multicast import TTL
 from shufflecast.transport.keys import derive
 from shufflecast_norm.lane import Lane, place_of
 
 _IP_MTU_DISCOVER, _IP_PMTUDISC_DO = 10, 2
 _SEND_BUFFER = 2**20
-
-
-def aim_at_group(sock: socket.socket, interface: Interface) -> None:
-    """Make a socket's multicast leave by the group's interface, whatever the routes say."""
-    sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, TTL)
-    sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton(interface.address))
 
 
 def hear_group(sock: socket.socket, place: Place, interface: Interface) -> None:
@@ -51,7 +44,6 @@ class Direct(Lane):
             for sock in (shared, own):
                 sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, settings.socket_buffer)
             hear_group(shared, place, interface)
-            aim_at_group(out, interface)
             out.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER)
             out.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _IP_PMTUDISC_DO)
             key = derive(place.key, "lane")[:16]

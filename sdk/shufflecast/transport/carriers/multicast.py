@@ -6,6 +6,7 @@ A member has one NORM sender, for its own chunks and for those that it relays.
 from __future__ import annotations
 
 import math
+import socket
 import time
 from collections import deque
 from collections.abc import Collection, Iterator
@@ -19,8 +20,6 @@ from shufflecast.transport.protocol.duty import Chunk
 from shufflecast.transport.protocol.pacing import Pacer
 from shufflecast.transport.protocol.wire import MAX_CHUNK, Credit
 
-TTL = 16
-
 _PACKET_OVERHEAD = 20 + 8 + 44  # IP, UDP and NORM_DATA with its coding extension and stamp
 _UNKNOWN_SPEED = 10e9
 _HIGHEST_RATE = 1e12
@@ -30,7 +29,11 @@ _SMALLEST_SEND_BUFFER = 2**16
 
 
 class Multicast:
-    def __init__(self, place: Place, interface: Interface, settings: Settings) -> None:
+    def __init__(
+        self, place: Place, interface: Interface, settings: Settings, reserved: socket.socket
+    ) -> None:
+        """NORM takes over the port of `reserved`, to send from and to hear requests for repair."""
+        reserved.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         self.segment = 0
         speed = interface.speed or _UNKNOWN_SPEED
         self.pacer = Pacer(speed / 8, (settings.rate or _HIGHEST_RATE) / 8)
@@ -55,7 +58,8 @@ class Multicast:
                 node_id=place.member_id,
                 interface=interface.name,
                 source_address=interface.address,
-                ttl=TTL,
+                source_port=reserved.getsockname()[1],
+                ttl=settings.ttl,
             )
             self.layer = self._session.layer
             self.layer.restrict([], self._stamp_key)
@@ -65,6 +69,7 @@ class Multicast:
         except BaseException:
             self._instance.close()
             raise
+        reserved.close()
         self.batching = self._instance.batching
 
     @property

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import select
 import socket
 from collections.abc import Collection
 from typing import NamedTuple
 
+from shufflecast import ports
 from shufflecast.interfaces import Interface
 from shufflecast.roster import Member, Place
 from shufflecast.settings import Settings
@@ -19,8 +21,6 @@ from shufflecast.transport.protocol.peers import shares_host
 from shufflecast.transport.protocol.wire import Assignment, Frame, Header, Tally
 from shufflecast.transport.sealer import Sealer
 
-_PORT_TRIES = 64
-
 
 class Sockets(NamedTuple):
     """What a member binds before it joins, so that it can tell the others its ports."""
@@ -30,28 +30,34 @@ class Sockets(NamedTuple):
     lane_in: socket.socket
     """It has the number of the streams' port."""
     lane_out: socket.socket
+    datagrams: socket.socket
+    feedback: socket.socket
+    """It holds a port for NORM, which opens its own sockets."""
 
     @classmethod
-    def bind(cls, address: str, opened: contextlib.ExitStack) -> Sockets:
-        def tcp(port: int = 0) -> socket.socket:
-            return opened.enter_context(socket.create_server((address, port), backlog=4096))
-
+    def bind(
+        cls, interface: Interface, settings: Settings, opened: contextlib.ExitStack
+    ) -> Sockets:
         def udp() -> socket.socket:
-            sock = opened.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
-            sock.bind((address, 0))
-            return sock
+            bind = functools.partial(ports.udp, interface.address)
+            return opened.enter_context(ports.on_free_port(settings.ports, bind))
 
-        for _ in range(_PORT_TRIES):
-            lane_in = udp()
-            with contextlib.suppress(OSError):
-                return cls(
-                    streams=tcp(lane_in.getsockname()[1]),
-                    zeromq=tcp(),
-                    lane_in=lane_in,
-                    lane_out=udp(),
-                )
-            lane_in.close()
-        raise OSError(f"found no port at {address} that is free for both TCP and UDP")
+        def udp_and_tcp() -> list[socket.socket]:
+            bind = functools.partial(ports.udp_and_tcp, interface.address)
+            return [opened.enter_context(sock) for sock in ports.on_free_port(settings.ports, bind)]
+
+        # Each listener shares a number with a UDP socket, so that any four numbers will do.
+        (lane_in, streams), (datagrams, zeromq) = udp_and_tcp(), udp_and_tcp()
+        lane_out, feedback = udp(), udp()
+        own = socket.inet_aton(interface.address)
+        for sock in (lane_out, datagrams):
+            # Multicast leaves by the group's interface, whatever the routes say.
+            sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, own)
+            sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, settings.ttl)
+        for listener in (streams, zeromq):
+            for option in ports.segment_cap(settings.mtu):
+                listener.setsockopt(*option)
+        return cls(zeromq, streams, lane_in, lane_out, datagrams, feedback)
 
 
 class Network:
@@ -63,11 +69,11 @@ class Network:
         self._encrypt = settings.encrypt
         with contextlib.ExitStack() as opened:
             self.poller = opened.enter_context(select.epoll())
-            self.multicast = Multicast(place, interface, settings)
+            self.multicast = Multicast(place, interface, settings, sockets.feedback)
             opened.callback(self.multicast.close)
             self.zeromq = ZeroMQ(place, sockets.zeromq)
             opened.callback(self.zeromq.close)
-            self.streams = Streams(place, sockets.streams, self.poller)
+            self.streams = Streams(place, sockets.streams, self.poller, settings.mtu)
             opened.callback(self.streams.close)
             lane = (sockets.lane_in, sockets.lane_out)
             self.direct = Direct(place, interface, settings, lane, self.poller)
@@ -92,6 +98,12 @@ class Network:
         elif isinstance(frame, Header | Assignment):
             header = frame if isinstance(frame, Header) else frame.header
             self.zeromq.send(member, header.encode())
+
+    def obstacle(self, member: Member) -> str:
+        """What to add to the news that a member is silent, if a firewall would explain that."""
+        if not member.direct_port or not (port := self.streams.unreached_port(member)):
+            return ""
+        return f" (no connection has got through to {port}; {ports.FIREWALL_ADVICE})"
 
     def forget(self, member_id: int) -> None:
         self.streams.forget(member_id)

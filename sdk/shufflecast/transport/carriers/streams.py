@@ -12,6 +12,7 @@ import select
 import socket
 from collections.abc import Iterator
 
+from shufflecast.ports import segment_cap
 from shufflecast.roster import Member, Place
 from shufflecast.transport.carriers.connection import Incoming, Outgoing, Trouble
 from shufflecast.transport.protocol.duty import Chunk
@@ -32,12 +33,16 @@ _OUTGOING_OPTIONS = (
 
 
 class Streams:
-    def __init__(self, place: Place, listener: socket.socket, poller: select.epoll) -> None:
+    def __init__(
+        self, place: Place, listener: socket.socket, poller: select.epoll, mtu: int | None
+    ) -> None:
         """Takes over `listener`, which was bound before the controller gave out the key."""
         self.rejected = 0
         self.troubles: list[tuple[int, Trouble]] = []
         """By member. The owner empties it."""
         self._place, self._listener, self._poller = place, listener, poller
+        self._options = [*_OUTGOING_OPTIONS, *segment_cap(mtu)]
+        self._reached: set[int] = set()
         self._serials = itertools.count(1)
         self._ends: dict[int, Outgoing | Incoming] = {}  # by descriptor
         self._outgoing: dict[tuple[int, bool], Outgoing] = {}
@@ -58,6 +63,14 @@ class Streams:
     @property
     def unwritten(self) -> bool:
         return any(end.queued for end in self._outgoing.values())
+
+    def unreached_port(self, member: Member) -> str | None:
+        """A member's port or our own, if no connection between the two has ever got to it."""
+        if member.id not in self._reached:
+            return f"its TCP port {member.direct_port}"
+        if (member.id, False) not in self._newest:
+            return f"this member's TCP port {self._listener.getsockname()[1]}"
+        return None
 
     def send(self, member: Member, frame: bytes, now: float) -> None:
         if end := self._end_for(member, now, bulk=False):
@@ -121,6 +134,7 @@ class Streams:
             self._poller.modify(self._listener, select.EPOLLIN)
 
     def forget(self, member_id: int) -> None:
+        self._reached.discard(member_id)
         for key in ((member_id, False), (member_id, True)):
             self._retry_at.pop(key, None)
             if key in self._outgoing:
@@ -144,7 +158,7 @@ class Streams:
             sock = socket.socket(socket.AF_INET, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
         except OSError:
             return None  # out of descriptors counts as a lost frame
-        for option in _OUTGOING_OPTIONS:
+        for option in self._options:
             sock.setsockopt(*option)
         sock.connect_ex((member.address, member.direct_port))  # the first write tells how it went
         ends = (self._place.member_id, member.id)
@@ -163,6 +177,7 @@ class Streams:
             self._fail(end, error.errno or 0, now)
             return
         if self._connecting and end.written:
+            self._reached.add(end.member)
             self._connecting.pop(end, None)
         if end.queued:
             end.blocked = True

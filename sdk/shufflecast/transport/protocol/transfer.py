@@ -26,6 +26,7 @@ from shufflecast.transport.protocol.wire import (
 )
 
 LARGEST_WINDOW = 2**24
+SILENT = "has not answered"
 
 _FIRST_POLL = 0.04
 _SLOWEST_POLL = 0.5
@@ -338,7 +339,7 @@ class Transfer:
         if self._silent(receiver, now):
             self._routes.give_up_on(receiver.route)
         if self._silent(receiver, now) or not receiver.answered:
-            reason = f"has not answered for {now - receiver.heard_at:.1f} s"
+            reason = f"{SILENT} for {now - receiver.heard_at:.1f} s"
         elif self._out_of_room(receiver):
             reason = "is not calling recv, and its backlog is full"
         else:
