@@ -183,18 +183,18 @@ def test_a_message_in_memory_is_not_a_file_on_the_disk(start, note):
 def test_a_stuck_receiver_is_waited_for_only_once(
     start, tmp_path, monkeypatch, capsys, label, flag, cause
 ):
-    submit, excluded = shufflecast.Group.submit, []
+    send, excluded = shufflecast.Group.send, []
 
-    def watched_submit(*arguments, exclude):
-        excluded.append(exclude)
-        return submit(*arguments, exclude=exclude)
+    def watched_send(*arguments, exclude, **keywords):
+        excluded.append(set(exclude))
+        send(*arguments, exclude=exclude, **keywords)
 
-    monkeypatch.setattr(shufflecast.Group, "submit", watched_submit)
+    monkeypatch.setattr(shufflecast.Group, "send", watched_send)
     path = large_file(tmp_path / "file", 5 * BATCH_SIZE)
     start("recv", "g", tmp_path / "out")
     with shufflecast.join("g", label=label, backlog="1MiB") as stuck:
         assert cli.main(["send", "g", str(path), "--receivers=2", flag]) == 1
-    assert excluded[-2:] == [(stuck.member_id,)] * 2
+    assert excluded[-3:] == [{stuck.member_id}] * 3
     assert re.search(rf"member {stuck.member_id} .*{cause}", capsys.readouterr().err)
     assert filecmp.cmp(path, tmp_path / "out" / "file", shallow=False)
 

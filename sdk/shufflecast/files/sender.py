@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import collections
 import contextlib
 import logging
-import queue
 import secrets
 import threading
 import time
-from collections.abc import Callable, Generator, Mapping, Sequence
-from concurrent import futures
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
-from shufflecast import DeadlineError, DeliveryError, Group, Member, ShufflecastError
+from shufflecast import DeadlineError, Group, Member, ShufflecastError
 from shufflecast.files import stream
-from shufflecast.files.packing import Batch, Tally, batches
+from shufflecast.files.packing import Batch, Tally
+from shufflecast.files.pipeline import ReadAhead, Wire
 from shufflecast.files.receiver import STALL_SECONDS, version_of
 from shufflecast.files.replies import Answer, Collector, Verdict
-from shufflecast.files.source import Pipe, Source, Step
+from shufflecast.files.source import Pipe, Source
 from shufflecast.files.stream import Header, Kind, Record, TransferError
 
 _POLL_SECONDS = 0.02
@@ -26,7 +24,7 @@ _ABORT_SECONDS = 2.0
 _KEEPALIVE_SECONDS = 1.0
 # A plan travels this far ahead of its fill, so that the answers are in when the wire is free.
 _PLANS_AHEAD = 4
-_MESSAGES_IN_FLIGHT = 2
+_MESSAGES_QUEUED = 3
 
 log = logging.getLogger("shufflecast")
 
@@ -55,16 +53,6 @@ class _Question:
     lacking: int = 0
 
 
-@dataclass
-class _Flight:
-    """A message that is not confirmed yet, and how far the transfer has come with it."""
-
-    confirmed: futures.Future[None]
-    done: int
-    advances: bool
-    """False for an empty message."""
-
-
 class Sender:
     """One transfer to `receivers`. `progress(done, total)` counts bytes of file content."""
 
@@ -90,53 +78,48 @@ class Sender:
         self._collector = Collector(group, self._transfer, self._news.set)
         self._pending = {member.id: member for member in receivers}
         self._failures: dict[Member, str] = {}
-        # Each of these would otherwise cost every later message a whole member timeout.
-        self._given_up: set[int] = set()
+        self._wire = Wire(group, self._news.set)
         self._questions: dict[int, _Question] = {}
-        self._flights: collections.deque[_Flight] = collections.deque()
         self._plans_sent = 0
         self._messages_sent = 0
+        self._messages_ended = 0
+        # A stall counts from the end of the last message that was not empty.
+        self._last_full = 0
         self._last_sent = self._last_advanced = time.monotonic()
 
     def run(self) -> dict[Member, str]:
         """Send it. Return the receivers that have not stored it, each with the reason."""
         try:
             self._send_all()
+            while self._pending:
+                self._take_stock()
+                self._give_up_if_stalled(self._pending, "it had not stored the files after")
         except BaseException as error:
             self._abort("it was stopped" if isinstance(error, KeyboardInterrupt) else str(error))
             raise
-        while self._pending:
-            self._take_stock()
-            if self._is_stalled():
-                late = f"it had not stored the files after {self._stall_timeout:g} s"
-                self._give_up(dict.fromkeys(self._pending, late))
-        # A receipt can overtake the last confirmation, and the group's counters with it.
-        futures.wait([flight.confirmed for flight in self._flights], _ABORT_SECONDS)
+        self._wire.close()
         return self._failures
 
     def _send_all(self) -> None:
         steps = self._source.steps(self._version)
-        with contextlib.closing(_ReadAhead(steps, self._news.set)) as reader:
+        with contextlib.closing(ReadAhead(steps, self._news.set)) as reader:
             while self._questions or not reader.ended:
                 if not self._pending:
                     self._abort("no receiver could store the files")
                     return
-                if len(self._flights) < _MESSAGES_IN_FLIGHT and (parts := self._compose(reader)):
+                if len(self._wire) < _MESSAGES_QUEUED and (parts := self._compose(reader)):
                     self._send(parts)
-                    self._last_advanced = time.monotonic()
                     continue
                 self._take_stock()
-                if self._questions and self._is_stalled():
-                    silent = next(iter(self._questions.values())).unanswered & self._pending.keys()
-                    reason = f"it took nothing for {self._stall_timeout:g} s"
-                    self._give_up(dict.fromkeys(silent, reason))
+                if oldest := next(iter(self._questions.values()), None):
+                    self._give_up_if_stalled(oldest.unanswered, "it took nothing for")
                 # An empty message keeps the other receivers from giving up, and has the
                 # transport notice a dead one. A sender that is stuck on its own disk sends none.
                 is_quiet = time.monotonic() - self._last_sent > _KEEPALIVE_SECONDS
-                if is_quiet and not self._flights and (self._questions or reader.is_idle):
+                if is_quiet and not self._wire and (self._questions or reader.is_idle):
                     self._send([])
 
-    def _compose(self, reader: _ReadAhead) -> list[bytes]:
+    def _compose(self, reader: ReadAhead) -> list[bytes]:
         """All that can go out now: new plans, and the oldest fill if all have answered."""
         if self._version == 1:
             return batch.whole(self.tally) if (batch := reader.take()) else []
@@ -152,10 +135,10 @@ class Sender:
         return plans + fill
 
     def _send(self, parts: list[bytes]) -> None:
-        confirmed = self._group.submit(self._message(parts), exclude=tuple(self._given_up))
-        confirmed.add_done_callback(lambda _: self._news.set())
-        self._flights.append(_Flight(confirmed, self.tally.total, bool(parts)))
+        self._wire.put(self._message(parts), self.tally.total)
         self._messages_sent += 1
+        if parts:
+            self._last_full = self._messages_sent
         self._last_sent = time.monotonic()
 
     def _message(self, parts: list[bytes]) -> bytes:
@@ -173,17 +156,15 @@ class Sender:
         if not gone.isdisjoint(self._pending):
             time.sleep(_POLL_SECONDS)
             self._take_replies()
-        while self._flights and self._flights[0].confirmed.done():
-            flight = self._flights.popleft()
-            try:
-                flight.confirmed.result()
-            except DeliveryError as error:
-                self._give_up(error.reasons)
-            if flight.advances:
-                self._last_advanced = time.monotonic()
-                self._progress(flight.done, self._source.manifest.size)
-                members = self._group.stats().members
-                self.relays |= {key: each.via for key, each in members.items() if each.via}
+        if self._messages_ended < self._last_full:
+            self._last_advanced = time.monotonic()
+        for reasons in self._wire.ended():
+            self._messages_ended += 1
+            members = self._group.stats().members
+            self.relays |= {key: each.via for key, each in members.items() if each.via}
+            for member_id, reason in reasons.items():
+                self._settle(member_id, reason)
+        self._progress(self._wire.done, self._source.manifest.size)
         for member_id in gone:
             self._settle(member_id, "it left the group before it had stored the files")
 
@@ -195,15 +176,11 @@ class Sender:
                 asked.unanswered.remove(member_id)
                 asked.lacking |= reply.lacking
 
-    def _is_stalled(self) -> bool:
-        if any(flight.advances for flight in self._flights):
-            return False
-        return time.monotonic() - self._last_advanced > self._stall_timeout
-
-    def _give_up(self, reasons: Mapping[int, str]) -> None:
-        self._given_up.update(reasons)
-        for member_id, reason in reasons.items():
-            self._settle(member_id, reason)
+    def _give_up_if_stalled(self, awaited: Iterable[int], reason: str) -> None:
+        if time.monotonic() - self._last_advanced > self._stall_timeout:
+            self._wire.give_up(late := self._pending.keys() & awaited)
+            for member_id in late:
+                self._settle(member_id, f"{reason} {self._stall_timeout:g} s")
 
     def _settle(self, member_id: int, failure: str | None) -> None:
         member = self._pending.pop(member_id, None)
@@ -211,11 +188,12 @@ class Sender:
             self._failures[member] = failure
 
     def _abort(self, reason: str) -> None:
+        self._wire.close()
         record = Record(Kind.ABORT, body=reason.encode(errors="backslashreplace"))
         # A receiver that misses this notices that the sender has left.
         with contextlib.suppress(ShufflecastError):
             message = self._message([record.encode()])
-            self._group.send(message, timeout=_ABORT_SECONDS, exclude=self._given_up)
+            self._group.send(message, timeout=_ABORT_SECONDS, exclude=self._wire.given_up)
 
 
 def _common_version(source: Source | Pipe, receivers: Sequence[Member]) -> int:
@@ -234,48 +212,3 @@ def _common_version(source: Source | Pipe, receivers: Sequence[Member]) -> int:
         who,
     )
     return 1
-
-
-class _ReadAhead:
-    """Reads and hashes the next batch in a thread, and calls `wake` when it has one."""
-
-    def __init__(self, steps: Generator[Step, None, None], wake: Callable[[], None]) -> None:
-        self.ended = False
-        self.is_idle = False
-        """Whether the source is a pipe that has nothing just now."""
-        self._ready: queue.Queue[Batch | Exception] = queue.Queue(1)
-        self._closed = False
-        self._thread = threading.Thread(
-            target=self._read, args=(steps, wake), name="read-ahead", daemon=True
-        )
-        self._thread.start()
-
-    def take(self) -> Batch | None:
-        """The next batch, if it is ready."""
-        if self._ready.empty():
-            return None
-        if isinstance(batch := self._ready.get(), Exception):
-            raise batch
-        self.ended = batch.is_last
-        return batch
-
-    def close(self) -> None:
-        """Stop reading."""
-        self._closed = True
-        with contextlib.suppress(queue.Empty):
-            self._ready.get_nowait()
-        self._thread.join(_ABORT_SECONDS)
-
-    def _read(self, steps: Generator[Step, None, None], wake: Callable[[], None]) -> None:
-        with contextlib.closing(steps):
-            try:
-                for batch in batches(steps):
-                    self.is_idle = batch is None
-                    if batch is not None and not self._closed:
-                        self._ready.put(batch)
-                        wake()
-                    if self._closed:
-                        return
-            except Exception as error:
-                self._ready.put(error)
-                wake()
