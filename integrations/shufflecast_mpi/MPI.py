@@ -1,8 +1,6 @@
-"""``mpi4py.MPI``, except that ``COMM_WORLD`` and its descendants broadcast by multicast.
+"""``mpi4py.MPI`` itself, after making its communicators broadcast by multicast."""
 
-The classes are mpi4py's own, so ``isinstance`` holds for communicators from any source.
-"""
-
+import sys
 from typing import TYPE_CHECKING
 
 import mpi4py.MPI
@@ -11,7 +9,6 @@ from shufflecast_mpi import communicators
 
 if TYPE_CHECKING:
     from mpi4py.MPI import *  # noqa: F403
-else:
-    globals().update(item for item in vars(mpi4py.MPI).items() if not item[0].startswith("__"))
-    COMM_WORLD = communicators.WORLD
-del TYPE_CHECKING, communicators, mpi4py
+
+communicators.accelerate_all()
+sys.modules[__name__] = mpi4py.MPI

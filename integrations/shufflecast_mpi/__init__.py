@@ -17,10 +17,10 @@ __all__ = ["MPI", "Stats", "accelerate", "stats"]
 
 
 def accelerate(comm: Intracomm) -> Intracomm:
-    """Return `comm` with the faster ``Bcast`` and ``bcast``; both objects share one MPI handle.
+    """Make the broadcasts of `comm` faster, and those of its offspring. Return it.
 
-    This is for a communicator that another library made. All of its ranks must broadcast through
-    the result, or none.
+    This is for a program that wants only some communicators to multicast. It holds for the MPI
+    handle, whichever object stands for it. All ranks of `comm` must call it, or none.
     """
     from mpi4py import MPI
 
@@ -28,4 +28,5 @@ def accelerate(comm: Intracomm) -> Intracomm:
 
     if not isinstance(comm, MPI.Comm):
         raise TypeError(f"expected an mpi4py communicator, got {type(comm).__name__}")
-    return communicators.accelerate(comm)
+    communicators.accelerate(comm)
+    return comm

@@ -9,17 +9,17 @@ from __future__ import annotations
 import operator
 import pickle
 import sys
-import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
+from shufflecast_mpi import host, native, private
+
 INT_MAX = 2**31 - 1
 _BLOCK = 2**30
 _HAS_LARGE_COUNTS = MPI.Get_version() >= (4, 0)
-_self_lock = threading.Lock()
 
 
 class Region(NamedTuple):
@@ -95,8 +95,13 @@ def _memory_of(source: Any, writable: bool) -> MPI.buffer:
         return MPI.buffer.frombuffer(source, readonly=not writable)
     except (BufferError, ValueError):
         # `frombuffer` insists on C order, while a broadcast also takes Fortran order.
-        in_c_order = source.T if hasattr(source, "T") else pickle.PickleBuffer(source).raw()
-        return MPI.buffer.frombuffer(in_c_order, readonly=not writable)
+        return MPI.buffer.frombuffer(_transposed(source), readonly=not writable)
+
+
+def _transposed(source: Any) -> Any:
+    if hasattr(source, "permute"):  # torch deprecates `T` beyond two dimensions.
+        return source.permute(*reversed(range(source.ndim)))
+    return source.T if hasattr(source, "T") else pickle.PickleBuffer(source).raw()
 
 
 def _fields(spec: Any) -> tuple[Any, Any, Any, Any]:
@@ -124,7 +129,7 @@ def _datatype_of(source: Any) -> MPI.Datatype:
 def _item_size(source: Any) -> int:
     """Have mpi4py send one element to this process, as it has no other way to tell its type."""
     status = MPI.Status()
-    with _alone() as comm:
+    with private.alone() as comm:
         comm.Sendrecv([source, 1], 0, 0, bytearray(64), status=status)
     return status.Get_count()
 
@@ -134,7 +139,26 @@ def view_of(memory: Any) -> memoryview:
     return memoryview(memory)
 
 
-def flat_view(region: Region) -> memoryview | None:
+def stage(regions: Sequence[Region], *, filled: bool) -> list[tuple[memoryview, bool]]:
+    """Return flat bytes for each region and whether they are a copy; nothing if that fails."""
+    staged = []
+    try:
+        for region in regions:
+            view = _flat_view(region)
+            if not is_valid(region.datatype) or (view is not None and not host.can_read(view)):
+                return []
+            is_copy = view is None
+            if view is None:
+                view = view_of(MPI.buffer.allocate(region.size))
+                if filled:
+                    copy(region, Region.of_bytes(view))
+            staged.append((view, is_copy))
+    except (MPI.Exception, MemoryError, OSError):
+        return []
+    return staged
+
+
+def _flat_view(region: Region) -> memoryview | None:
     """Return the region's own memory if it already is the wire's bytes, else None."""
     if region.memory is MPI.BOTTOM or not _is_dense(region.datatype):
         return None
@@ -161,7 +185,7 @@ def _is_dense(datatype: MPI.Datatype) -> bool:
 
 
 @contextmanager
-def _as_spec(region: Region) -> Iterator[list[Any]]:
+def as_spec(region: Region) -> Iterator[list[Any]]:
     """Give `region` as an mpi4py specification, whose count fits a C int where MPI needs that."""
     if region.length <= INT_MAX or _HAS_LARGE_COUNTS:
         yield [region.memory, region.length, region.datatype]
@@ -178,24 +202,16 @@ def _as_spec(region: Region) -> Iterator[list[Any]]:
         block.Free()
 
 
-@contextmanager
-def _alone() -> Iterator[MPI.Comm]:
-    """Give a communicator of this process alone, which no other thread or library uses."""
-    with _self_lock:
-        comm = MPI.COMM_SELF.Split()
-    try:
-        comm.Set_errhandler(MPI.ERRORS_RETURN)  # A C program's handler would abort.
-        yield comm
-    finally:
-        comm.Free()
-
-
-def check_datatype(datatype: MPI.Datatype) -> None:
-    """Raise ``MPI.Exception`` if MPI would refuse to broadcast this type, as when uncommitted."""
+def is_valid(datatype: MPI.Datatype) -> bool:
+    """Whether MPI would broadcast this type. It refuses one that is not committed."""
     if not datatype.is_predefined:
-        with _alone() as comm:
-            comm.Bcast([bytearray(1), 0, datatype])
-            datatype.Pack_size(0, comm)
+        try:
+            with private.alone() as comm:
+                native.Bcast(comm, [bytearray(1), 0, datatype])
+                datatype.Pack_size(0, comm)
+        except MPI.Exception:
+            return False
+    return True
 
 
 def copy(source: Region, target: Region) -> None:
@@ -203,14 +219,14 @@ def copy(source: Region, target: Region) -> None:
 
     MPI_Pack stops at 2 GiB, and MPICH 4.0 truncates a send to self that changes the layout.
     """
-    with _alone() as comm, _as_spec(source) as sent, _as_spec(target) as received:
+    with private.alone() as comm, as_spec(source) as sent, as_spec(target) as received:
         comm.Allgather(sent, received)
 
 
-def native_broadcast(comm: MPI.Intracomm, region: Region, root: int) -> None:
+def native_broadcast(comm: MPI.Comm, region: Region, root: int) -> None:
     """Broadcast a region of any size by the MPI library's own algorithm."""
     if region.length <= INT_MAX:
-        MPI.Comm.Bcast(comm, [region.memory, region.length, region.datatype], root)
+        native.Bcast(comm, [region.memory, region.length, region.datatype], root)
     else:
-        with _as_spec(region) as spec:
-            MPI.Comm.Bcast(comm, spec, root)
+        with as_spec(region) as spec:
+            native.Bcast(comm, spec, root)

@@ -1,211 +1,207 @@
-"""The multicast broadcast of one communicator.
-
-The lowest rank on each host is its *leader*, and only leaders are in the Shufflecast group. A large
-broadcast takes four steps:
-
-1. All ranks agree that they are ready and expect the same size. Until then they are inside MPI, so
-   pending sends progress as usual and a late rank trips no deadline.
-2. The leader of the root's host multicasts to the other leaders.
-3. All ranks agree on the outcome. If any failed, all do the broadcast natively.
-4. Each leader passes the bytes on to the other ranks of its host.
+"""One communicator's large broadcasts: which way each goes, and in which thread.
 
 Every branch that decides which collective call comes next depends only on agreed values.
 """
 
 from __future__ import annotations
 
+import functools
 import logging
 import time
 from array import array
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 
 from mpi4py import MPI
 
-import shufflecast
-from shufflecast.meeting import MeetingError, host_identity
-from shufflecast_mpi import buffers, host, policy, waiting
+from shufflecast.meeting import host_identity
+from shufflecast_mpi import background, buffers, native, policy, private, waiting
 from shufflecast_mpi.buffers import Region
 from shufflecast_mpi.counters import totals
-from shufflecast_mpi.transfer import Link, PeerFailedError
+from shufflecast_mpi.multicast import Multicast
+from shufflecast_mpi.upgrade import ReleasedMulticast
 
 log = logging.getLogger("shufflecast.mpi")
 
-_RETRY_SECONDS = 600.0
-# When sets of hosts were found unable to multicast, so that each new communicator over them does
-# not wait to find that out again.
-_unable_since: dict[frozenset[str], float] = {}
+_VERSION = 2
+# When ranks on these hosts last raced, and the sizes at which multicast has won and lost there.
+_raced: dict[tuple[str, ...], tuple[float, int, int]] = {}
 
 
 class Channel:
-    """A communicator's state. Making one is collective, and rank 0's `configured` threshold wins.
+    """A communicator's state. Its first broadcast settles it, by rank 0's `configured` threshold.
 
-    `threshold` is the size from which `broadcast` is worth calling; all ranks have the same.
+    `native_sizes` is a set of sizes, as in `policy`, that need not be offered. Only blocking calls
+    change it, so that all ranks have the same at each call.
     """
 
     def __init__(self, comm: MPI.Intracomm, configured: int | None) -> None:
-        self._comm = MPI.Intracomm(comm)
-        self._rank = comm.rank
-        facts = waiting.allgather(comm, (host_identity(), configured))
-        hosts = [identity for identity, _ in facts]
-        self._hosts = frozenset(hosts)
-        self._leader_of = policy.leaders_of(hosts)
-        self._leader_numbers = {rank: n for n, rank in enumerate(sorted(set(self._leader_of)))}
-        self._is_leader = self._rank in self._leader_numbers
-        self.threshold = policy.threshold(len(self._hosts), facts[0][1])
-        self._leaders = MPI.Intracomm()
-        self._neighbours = MPI.Intracomm()
-        self._link: Link | None = None
-        self._connected = False
-        self._failures = 0
-        self._mostly_unicast = 0
-        self._resting = 0
+        self.native_sizes = 0
+        self._comm = comm
+        self._configured = configured
+        self._worker = background.Worker()
+        self._finish_copy: Callable[[], MPI.Intracomm] | None = None
+        self._copy = MPI.Intracomm()
+        self._multicast: Multicast | None = None
+        self._hosts: tuple[str, ...] = ()
+        self._threshold = policy.FLOOR
+        self._won = self._lost = 0
+        self._until_set_up = 0
 
     def broadcast(self, regions: Sequence[Region], root: int) -> bool:
         """Try to multicast `regions`. On False, which all ranks get alike, do it natively."""
-        if self._resting:
-            self._resting -= 1
-            return False
-        if not self._neighbours:
-            self._split()
         size = sum(region.size for region in regions)
-        staged = self._stage(regions, root)
-        if not self._all_ready(staged is not None, size, root) or staged is None:
+        if policy.size_of(size) & self.native_sizes:
             return False
-        if not self._connected and not self._connect():
-            return False
-        views = [view for view, _ in staged]
+        self.drain()
+        try:
+            return self._offer(self._comm, regions, root, size)
+        finally:
+            self.native_sizes = self._lost
 
-        source = self._leader_of[root]
-        hand_over = root != source and self._leader_of[self._rank] == source
-        if hand_over:
-            self._share(views, self._leader_of[:root].count(source))
-        if failure := self._multicast(views, self._leader_numbers[source], size):
-            if isinstance(failure, shufflecast.ShufflecastError | MemoryError):
-                return False
-            # Ctrl-C, or a signal handler's exception. As in mpi4py, it waits for the call's end.
-            for region in regions:
-                buffers.native_broadcast(self._comm, region, root)
-            raise failure
-        if not hand_over:
-            self._share(views, 0)
-        if not self._is_leader:
-            totals.local_bytes += size
-        if self._rank != root:
-            for region, (view, is_copy) in zip(regions, staged, strict=True):
-                if is_copy:
-                    buffers.copy(Region.of_bytes(view), region)
-        return True
+    def start(self, region: Region, root: int) -> MPI.Request | MPI.Intracomm:
+        """Start a nonblocking broadcast, or return the communicator to start a native one on.
+
+        The background thread keeps its place among the collectives of a copy of the communicator,
+        since the program goes on with the original.
+        """
+        if policy.size_of(region.size) & self.native_sizes or not self._may_start(region):
+            return self._comm
+        if self._worker.idle and self._copy and policy.size_of(region.size) & self._lost:
+            return self._copy
+        self._finish_copy = self._finish_copy or private.start_copy(self._comm)
+        if not region.datatype.is_predefined:  # The program may free its own at once.
+            region = region._replace(datatype=region.datatype.Dup())
+        failures: list[BaseException] = []
+
+        def query(status: MPI.Status) -> None:
+            if failures:
+                raise failures[0]
+
+        def run() -> None:
+            try:
+                self._run(region, root)
+            except BaseException as error:
+                failures.append(error)
+            request.Complete()
+
+        request = MPI.Grequest.Start(query, None, None)
+        handed_out = MPI.Request(request)
+        self._worker.submit(run)
+        return handed_out
+
+    def drain(self) -> None:
+        """Wait for the nonblocking broadcasts."""
+        self._worker.drain()
 
     def disconnect(self) -> None:
         """Leave the group. This makes no MPI call."""
-        self._connected = False
-        if self._link is not None:
-            self._link.close()
-            self._link = None
+        if self._multicast:
+            self._multicast.disconnect()
 
     def free(self) -> None:
-        """Release everything, for good."""
-        self.threshold = policy.NEVER
-        self.disconnect()
-        self._leaders.free()
-        self._neighbours.free()
+        """Release everything for good, once the nonblocking broadcasts are done."""
+        self.native_sizes = policy.ALL_SIZES
+        if private.COPY_NEEDS_ORIGINAL:
+            self.drain()
+        # MPICH may call this from its progress engine, where nothing must wait.
+        if self._worker.idle:
+            self._release()
+        else:
+            self._worker.submit(self._release)
 
-    def _split(self) -> None:
-        self._neighbours = MPI.Intracomm(self._comm.Split(self._leader_of[self._rank]))
-        self._leaders = MPI.Intracomm(self._comm.Split(0 if self._is_leader else MPI.UNDEFINED))
+    def _release(self) -> None:
+        if self._multicast:
+            self._multicast.free()
+        self._copy.free()
 
-    def _stage(self, regions: Sequence[Region], root: int) -> list[tuple[memoryview, bool]] | None:
-        """Return flat bytes for each region and whether they are a copy; None if that fails."""
-        staged = []
-        try:
-            for region in regions:
-                buffers.check_datatype(region.datatype)
-                view = buffers.flat_view(region)
-                if view is not None:
-                    if not host.can_read(view):
-                        return None
-                    staged.append((view, False))
-                    continue
-                view = buffers.view_of(MPI.buffer.allocate(region.size))
-                if self._rank == root:
-                    buffers.copy(region, Region.of_bytes(view))
-                staged.append((view, True))
-        except (MPI.Exception, MemoryError, OSError):
-            return None
-        return staged
+    def _may_start(self, region: Region) -> bool:
+        if MPI.Query_thread() < MPI.THREAD_MULTIPLE:
+            if self._comm.rank == 0:
+                _warn_of_thread_level()
+            return False
+        if isinstance(self._multicast, ReleasedMulticast):
+            return False
+        return buffers.is_valid(region.datatype)
 
-    def _all_ready(self, ready: bool, size: int, root: int) -> bool:
-        # The maximum of x and of -x shows in one reduction whether all ranks have the same x.
-        votes = array("q", (not ready, size, -size, root, -root))
-        self._comm.Allreduce(MPI.IN_PLACE, votes, MPI.MAX)
-        return not votes[0] and votes[1] == -votes[2] and votes[3] == -votes[4]
+    def _run(self, region: Region, root: int) -> None:
+        with ExitStack() as cleanup:
+            cleanup.callback(region.datatype.free)
+            if not self._copy and self._finish_copy:
+                self._copy = self._finish_copy()
+            if not self._offer(self._copy, (region,), root, region.size):
+                spec = cleanup.enter_context(buffers.as_spec(region))
+                waiting.wait(native.Ibcast(self._copy, spec, root))
+                totals.native_bytes += region.size
 
-    def _connect(self) -> bool:
-        since = _unable_since.get(self._hosts)
-        known_unable = since is not None and time.monotonic() - since < _RETRY_SECONDS
-        if not self._sum(known_unable)[0]:
-            try:
-                self._link = Link(self._leaders) if self._is_leader else None
-            except MeetingError as error:
-                _unable_since[self._hosts] = time.monotonic()
-                if self._rank == 0:
-                    log.warning("shufflecast_mpi: using MPI's own broadcast: %s", error)
-            self._connected = not self._sum(self._is_leader and self._link is None)[0]
-        if not self._connected:
-            self.threshold = policy.NEVER
-        return self._connected
+    def _offer(self, comm: MPI.Intracomm, regions: Sequence[Region], root: int, size: int) -> bool:
+        multicast = self._multicast or self._settle(comm)
+        if size < self._threshold or policy.size_of(size) & self._lost:
+            return False
+        self._until_set_up -= size
+        if self._until_set_up > 0:
+            return False
+        # The call that sets the group up does not also race: it may well be the only one.
+        if multicast.connected and not policy.size_of(size) & self._won:
+            self._race(comm, multicast, root, size)
+            if not policy.size_of(size) & self._won:
+                return False
+        done = multicast.broadcast(comm, regions, root)
+        if done:
+            multicast.count(size)
+        elif multicast.unable:
+            self._lost = policy.ALL_SIZES
+        return done
 
-    def _multicast(
-        self, views: Sequence[memoryview], source: int, size: int
-    ) -> BaseException | None:
-        """Move the bytes between hosts. Return None on all ranks, or on all an exception."""
-        link, failure, by_unicast = self._link, None, 0
-        if link is not None:
-            try:
-                link.move(views, source)
-                by_unicast = link.count()
-            except BaseException as error:
-                failure = error
-                if not isinstance(error, PeerFailedError):
-                    link.raise_alarm()
-                    log.warning(
-                        "shufflecast_mpi: multicast failed on rank %d, using MPI's own"
-                        " broadcast: %r",
-                        self._rank,
-                        error,
-                    )
-                link.close()
-        raised = failure is not None and not isinstance(failure, PeerFailedError)
-        alarms, slow = self._sum(raised, by_unicast > size // 2)
-        if alarms:
-            if link is not None:
-                link.clear_alarms(alarms)
-            totals.fallbacks += 1
-            self._rest()
-            return failure or PeerFailedError()
-        # Once may be a hiccup. Twice in a row, multicast has stopped and MPI does better.
-        self._mostly_unicast = self._mostly_unicast + 1 if slow else 0
-        if self._mostly_unicast == 2:
-            if self._rank == 0:
-                log.warning("shufflecast_mpi: multicast has stopped, using MPI's own broadcast")
-            self._rest()
-        elif not slow:
-            self._failures = 0
-        return None
+    def _settle(self, comm: MPI.Intracomm) -> Multicast:
+        facts, versions = waiting.allgather(comm, (host_identity(), self._configured), _VERSION)
+        self._hosts = hosts = tuple(identity for identity, _ in facts)
+        configured = facts[0][1]
+        kind = Multicast if min(versions) == _VERSION else ReleasedMulticast
+        self._threshold = policy.threshold(len(set(hosts)), configured, kind.lowest_threshold)
+        self._lost = policy.sizes_below(self._threshold)
+        if configured is not None or kind is not Multicast:
+            self._won = policy.ALL_SIZES
+        elif self._threshold != policy.NEVER:
+            self._until_set_up = policy.WORTH_A_GROUP
+            when, *known = _raced.get(hosts, (0.0, 0, 0))
+            sizes = array("Q", known if time.monotonic() - when < policy.MEMORY_SECONDS else (0, 0))
+            comm.Allreduce(MPI.IN_PLACE, sizes, MPI.BOR)
+            self._won, self._lost = sizes[0], sizes[1] | self._lost
+        self._multicast = kind(hosts, comm.rank)
+        return self._multicast
 
-    def _rest(self) -> None:
-        self.disconnect()
-        self._mostly_unicast = 0
-        self._failures += 1
-        self._resting = policy.rest_after(self._failures)
+    def _race(self, comm: MPI.Intracomm, multicast: Multicast, root: int, size: int) -> None:
+        """Time both ways on bytes of our own, and settle the sizes around `size` for the faster."""
+        scratch = Region.of_bytes(bytearray(min(size, policy.LARGEST_RACE)))
+        ours: list[float] = []
+        theirs: list[float] = []
+        while (wins := policy.multicast_wins(ours, theirs)) is None:
+            ours.append(_timed(comm, lambda: multicast.broadcast(comm, (scratch,), root)))
+            if not multicast.connected:
+                return
+            theirs.append(_timed(comm, lambda: buffers.native_broadcast(comm, scratch, root)))
+        multicast.skip_count()
+        if wins:
+            self._won |= policy.sizes_raced_with(size)
+        else:
+            self._lost |= policy.sizes_raced_with(size)
+        _raced[self._hosts] = time.monotonic(), self._won, self._lost
+        if comm.rank == 0:
+            text = "shufflecast_mpi: %d bytes take %.3g s by multicast and %.3g s natively"
+            log.info(text, scratch.size, min(ours), min(theirs))
 
-    def _share(self, views: Sequence[memoryview], holder: int) -> None:
-        if self._neighbours.size > 1:
-            for view in views:
-                buffers.native_broadcast(self._neighbours, Region.of_bytes(view), holder)
 
-    def _sum(self, *votes: bool) -> Sequence[int]:
-        """Count the ranks that say yes to each question, asleep while others are still at work."""
-        counts = array("i", votes)
-        waiting.wait(self._comm.Iallreduce(MPI.IN_PLACE, counts, MPI.SUM))
-        return counts
+def _timed(comm: MPI.Intracomm, call: Callable[[], object]) -> float:
+    """Return, on all ranks, how long the slowest took for a call that they entered together."""
+    comm.Barrier()
+    start = time.perf_counter()
+    call()
+    seconds = array("d", [time.perf_counter() - start])
+    comm.Allreduce(MPI.IN_PLACE, seconds, MPI.MAX)
+    return seconds[0]
+
+
+@functools.cache
+def _warn_of_thread_level() -> None:
+    log.warning("shufflecast_mpi: Ibcast stays native, as multicast needs MPI_THREAD_MULTIPLE")

@@ -1,4 +1,4 @@
-"""``shufflecast-mpi PROGRAM``: run a C or C++ MPI program with the faster ``MPI_Bcast``."""
+"""``shufflecast-mpi PROGRAM``: run a C, C++ or Fortran MPI program with faster broadcasts."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         # Python ignores these two, and the program would inherit that.
         signal.signal(signal.SIGPIPE, signal.SIG_DFL)
         signal.signal(signal.SIGXFSZ, signal.SIG_DFL)
-        os.execve(program, command, preload.environment(library, os.environ))
+        os.execve(program, command, preload.environment(program, library, os.environ))
     except (shufflecast.ShufflecastError, OSError) as error:
         parser.exit(1, f"shufflecast-mpi: {error}\n")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import dataclasses
 import json
 import os
@@ -14,7 +15,7 @@ class Stats:
 
     Attributes:
         multicast_bytes: By multicast.
-        unicast_bytes: By Shufflecast's unicast channel, because multicast did not arrive.
+        unicast_bytes: By Shufflecast's relays, where multicast does not arrive.
         local_bytes: From or to another rank on this host, which did the multicast for both.
         native_bytes: By the MPI library's own broadcast.
         fallbacks: Multicast broadcasts that failed and were done again natively.
@@ -27,18 +28,31 @@ class Stats:
     fallbacks: int = 0
 
 
-totals = Stats()
+_NAMES = [field.name for field in dataclasses.fields(Stats)]
+
+
+class _Totals(ctypes.Structure):
+    _fields_ = [(name, ctypes.c_int64) for name in _NAMES]
+
+
+PROCESS = ctypes.CDLL(None)
+PRELOADED = hasattr(PROCESS, "shufflecast_mpi_totals")
+"""Whether preload.c is in this process. It then keeps the counters, and reports them."""
+
+totals = _Totals.in_dll(PROCESS, "shufflecast_mpi_totals") if PRELOADED else Stats()
+python_totals = Stats() if PRELOADED else totals
+"""Where mpi4py's native calls count: nowhere if preload.c counts them on their way down."""
 
 
 def stats() -> Stats:
     """Return a snapshot of this rank's counters."""
-    return dataclasses.replace(totals)
+    return Stats(*(getattr(totals, name) for name in _NAMES))
 
 
 def print_report(rank: int | None) -> None:
     """Write the counters to standard error, if SHUFFLECAST_MPI_STATS asks for them."""
     if os.environ.get("SHUFFLECAST_MPI_STATS", "") not in ("", "0"):
-        report = json.dumps({"rank": rank, **dataclasses.asdict(totals)})
+        report = json.dumps({"rank": rank, **dataclasses.asdict(stats())})
         # One write, so that the lines of different ranks do not mix.
         sys.stderr.write(f"shufflecast_mpi: {report}\n")
         sys.stderr.flush()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import traceback
+from collections.abc import Callable
 from typing import Any
 
 import mpi4py
@@ -15,50 +16,46 @@ mpi4py.rc.errors = "default"
 
 from mpi4py import MPI  # noqa: E402
 
-from shufflecast_mpi import counters, registry  # noqa: E402
+from shufflecast_mpi import registry  # noqa: E402
 from shufflecast_mpi.buffers import Region  # noqa: E402
+from shufflecast_mpi.channel import Channel  # noqa: E402
 
 _FAILED, _DONE, _USE_NATIVE = range(3)
 
 
-def _broadcast(
-    address: int | None, count: int, type_handle: int, root: int, comm_handle: int, threshold: Any
-) -> int:
-    try:
-        comm = MPI.Intracomm(MPI.Comm.fromhandle(comm_handle))
-        datatype = MPI.Datatype.fromhandle(type_handle)
-        size = count * datatype.size
-        channel = registry.channel_of(comm)
-        done = False
-        if size >= channel.threshold:
-            memory = MPI.buffer.fromaddress(address, size) if address else MPI.BOTTOM
-            done = channel.broadcast((Region(memory, count, datatype, size),), root)
-        threshold[0] = channel.threshold
-    except BaseException:
-        traceback.print_exc()
-        return _FAILED
-    return _DONE if done else _USE_NATIVE
+def _broadcast(channel: Channel, region: Region, root: int) -> tuple[int, int]:
+    done = channel.broadcast((region,), root)
+    return _DONE if done else _USE_NATIVE, channel.native_sizes
 
 
-def _report(rank: int, native_bytes: int) -> None:
-    counters.totals.native_bytes += native_bytes
-    counters.print_report(rank)
+def _start(channel: Channel, region: Region, root: int) -> tuple[int, int]:
+    outcome = channel.start(region, root)
+    return _DONE if isinstance(outcome, MPI.Request) else _USE_NATIVE, outcome.handle
 
 
-_Handle = ctypes.c_size_t
-_Broadcast = ctypes.CFUNCTYPE(
-    ctypes.c_int,
-    *(ctypes.c_void_p, ctypes.c_int64, _Handle, ctypes.c_int, _Handle),
-    ctypes.POINTER(ctypes.c_int64),
+_Word = ctypes.c_uint64
+_Callback = ctypes.CFUNCTYPE(
+    ctypes.c_int, ctypes.c_void_p, ctypes.c_int64, _Word, ctypes.c_int, _Word, ctypes.POINTER(_Word)
 )
-_Report = ctypes.CFUNCTYPE(None, ctypes.c_int, ctypes.c_int64)
 
 
-class _Callbacks(ctypes.Structure):
-    _fields_ = (("broadcast", _Broadcast), ("report", _Report))
+def _for_c(function: Callable[[Channel, Region, int], tuple[int, int]]) -> Any:
+    def call(address: int | None, count: int, kind: int, root: int, comm: int, result: Any) -> int:
+        try:
+            datatype = MPI.Datatype.fromhandle(kind)
+            size = count * datatype.size
+            memory = MPI.buffer.fromaddress(address, size) if address else MPI.BOTTOM
+            channel = registry.channel_of(MPI.Comm.fromhandle(comm))
+            outcome, result[0] = function(channel, Region(memory, count, datatype, size), root)
+        except BaseException:
+            traceback.print_exc()
+            return _FAILED
+        return outcome
+
+    return _Callback(call)
 
 
-_CALLBACKS = _Callbacks(_Broadcast(_broadcast), _Report(_report))
+_CALLBACKS = (_Callback * 2)(_for_c(_broadcast), _for_c(_start))
 
 
 def install(address: int) -> None:

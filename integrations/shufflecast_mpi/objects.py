@@ -6,6 +6,7 @@ take one MPI broadcast where mpi4py takes two.
 
 from __future__ import annotations
 
+import ctypes
 import gc
 import pickle
 import struct
@@ -16,63 +17,89 @@ from typing import Any
 from mpi4py import MPI
 
 from shufflecast.payloads import pickle_apart
-from shufflecast_mpi import buffers
+from shufflecast_mpi import buffers, native, registry
 from shufflecast_mpi.buffers import Region
-from shufflecast_mpi.counters import totals
-from shufflecast_mpi.registry import RememberingComm
+from shufflecast_mpi.counters import python_totals
+from shufflecast_mpi.policy import FLOOR
 
 _INLINE = 112
 # The pickle's length, the number of buffers or _FAILED, and the pickle if it fits.
 _HEADER = struct.Struct(f"<qq{_INLINE}s")
 _FAILED = -1
+# In the header in place of the pickle: a byte for each buffer follows that, 1 if it is read-only.
+_FLAGGED = b"read-only flags".ljust(_INLINE)
 
-_native = MPI.Comm.Bcast
+_native = native.Bcast
 _pickle = MPI.pickle
+_lock_of = vars(MPI)["_comm_lock"]  # mpi4py's own `bcast` holds this against other threads.
+# Unlike `bytearray(size)`, this leaves the memory untouched until the data comes.
+_new_bytearray = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_ssize_t)(
+    ("PyByteArray_FromStringAndSize", ctypes.pythonapi)
+)
 
 
-def bcast(self: RememberingComm, obj: Any, root: int = 0) -> Any:
+def bcast(self: MPI.Comm, obj: Any, root: int = 0) -> Any:
     """Return a copy of the root's `obj` on every rank, or raise on all if it cannot be pickled."""
-    stream: Any
+    if not registry.is_accelerated(self):
+        return native.bcast(self, obj, root)
+    failure = None
     if self.Get_rank() == root:
         try:
             stream, extras = _dump(obj)
         except Exception as error:
-            stream = _portable(error, root)
-            _native(self, _HEADER.pack(len(stream), _FAILED, stream), root)
-            if len(stream) > _INLINE:
-                _move(self, (stream,), root)
-            raise
-        length, count = len(stream), len(extras)
-        _native(self, _HEADER.pack(length, count, stream), root)
-        if count:
-            _native(self, array("q", map(len, extras)), root)
-            _move(self, (stream, *extras), root)
-            # As with mpi4py, the root's result shares no memory with its argument.
-            return _pickle.loads_oob(stream, [bytearray(buffers.view_of(each)) for each in extras])
+            stream, extras, failure = _portable(error, root), (), error
+        with _lock_of(self, "bcast"):
+            _send(self, stream, extras, len(extras) if failure is None else _FAILED, root)
+        # As with mpi4py, the root's result shares no memory with its argument.
+        extras = extras and [bytes(each) if each.readonly else bytearray(each) for each in extras]
     else:
-        header = bytearray(_HEADER.size)
-        _native(self, header, root)
-        length, count, stream = _HEADER.unpack(header)
-        if count > 0:
-            return _receive_with_buffers(self, length, count, root)
-        stream = stream[:length] if length <= _INLINE else MPI.buffer.allocate(length)
-    if length >= self._native_below:
-        _move(self, (stream,), root)
-    else:
-        if length > _INLINE:
-            _native(self, stream, root)
-        totals.native_bytes += length
-    if count == _FAILED:
-        raise pickle.loads(stream)
-    return _pickle.loads(stream)
+        with _lock_of(self, "bcast"):
+            stream, extras, failed = _receive(self, root)
+        failure = pickle.loads(stream) if failed else None
+    if failure is not None:
+        raise failure
+    return _pickle.loads_oob(stream, extras) if extras else _pickle.loads(stream)
 
 
-def _receive_with_buffers(comm: RememberingComm, length: int, count: int, root: int) -> Any:
+def _send(comm: MPI.Comm, stream: bytes, extras: Sequence[Any], count: int, root: int) -> None:
+    if not extras:
+        _native(comm, _HEADER.pack(len(stream), count, stream), root)
+        _move_pickle(comm, stream, root)
+        return
+    flags = bytes(each.readonly for each in extras)
+    stream, note = (stream + flags, _FLAGGED) if any(flags) else (stream, b"")
+    _native(comm, _HEADER.pack(len(stream), count, note), root)
+    _native(comm, array("q", map(len, extras)), root)
+    _move(comm, (stream, *extras), root)
+
+
+def _receive(comm: MPI.Comm, root: int) -> tuple[Any, Sequence[Any], bool]:
+    """Return the pickle, its buffers, and whether it is that of the root's exception."""
+    header = bytearray(_HEADER.size)
+    _native(comm, header, root)
+    length, count, inline = _HEADER.unpack(header)
+    if count <= 0:
+        stream = inline[:length] if length <= _INLINE else MPI.buffer.allocate(length)
+        _move_pickle(comm, stream, root)
+        return stream, (), count == _FAILED
     sizes = array("q", bytes(8 * count))
     _native(comm, sizes, root)
-    stream, *extras = pieces = [MPI.buffer.allocate(size) for size in (length, *sizes)]
+    stream, *extras = pieces = [_new_bytearray(None, size) for size in (length, *sizes)]
     _move(comm, pieces, root)
-    return _pickle.loads_oob(stream, extras)
+    if inline == _FLAGGED:  # Each buffer gets the type that it would have had inside the pickle.
+        stream, flags = stream[:-count], stream[-count:]
+        extras = [bytes(each) if flag else each for each, flag in zip(extras, flags, strict=True)]
+    return stream, extras, False
+
+
+def _move_pickle(comm: MPI.Comm, stream: Any, root: int) -> None:
+    length = len(stream)
+    if length >= FLOOR and not registry.stays_native(comm, length):
+        _move(comm, (stream,), root)
+        return
+    if length > _INLINE:
+        _native(comm, stream, root)
+    python_totals.native_bytes += length
 
 
 def _dump(obj: Any) -> tuple[bytes, Sequence[Any]]:
@@ -99,9 +126,9 @@ def _portable(error: Exception, root: int) -> bytes:
     return stream
 
 
-def _move(comm: RememberingComm, pieces: Sequence[Any], root: int) -> None:
+def _move(comm: MPI.Comm, pieces: Sequence[Any], root: int) -> None:
     regions = [Region.of_bytes(piece) for piece in pieces]
-    if not comm._multicast(regions, root):
+    if not registry.offer(comm, regions, root):
         for region in regions:
             buffers.native_broadcast(comm, region, root)
-            totals.native_bytes += region.size
+            python_totals.native_bytes += region.size

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+import statistics
+from collections.abc import Callable, Hashable, Sequence
 from types import SimpleNamespace
 
 import shufflecast
@@ -16,6 +17,25 @@ without talking. The first larger message on a communicator settles its real thr
 
 NEVER = 2**63 - 1
 """The threshold of a communicator that does not multicast."""
+
+WORTH_A_GROUP = 2**20
+"""By default, a communicator sets up its group once its large messages add up to this."""
+
+LARGEST_EAGER = 8 * 2**20
+"""A longer message is sent only once all ranks have agreed that they are ready."""
+
+LARGEST_RACE = 4 * 2**20
+"""The two ways are timed with at most this much, and the result holds for all that is longer."""
+
+MEMORY_SECONDS = 600.0
+"""For how long new communicators rely on what others found out about the same hosts."""
+
+ALL_SIZES = 2**64 - 1
+"""A set of sizes is a number, whose bit n stands for the sizes of n binary digits."""
+
+_MOST_LAPS = 11
+_CLEAR_LEAD = 1.5
+_LEAST_LEAD = 1.1
 
 
 def parse_threshold(text: str) -> int | None:
@@ -37,16 +57,50 @@ def parse_threshold(text: str) -> int | None:
     return min(size, NEVER)
 
 
-def threshold(hosts: int, configured: int | None) -> int:
-    """Return the smallest message that goes by multicast among this many hosts."""
+def threshold(hosts: int, configured: int | None, lowest: Callable[[int], int]) -> int:
+    """Return the smallest message that may go by multicast among this many hosts."""
     if hosts < 2:
         return NEVER
     if configured is not None:
         return configured
     if hosts == 2:  # Multicast saves no copy, so its fixed cost needs a long message to vanish in.
         return 16 * 2**20
-    # The fixed cost grows with the hosts, and from 16 on Open MPI picks a better algorithm.
-    return 2**20 if hosts < 16 else 4 * 2**20
+    return lowest(hosts)
+
+
+def size_of(size: int) -> int:
+    """Return the smallest set of sizes that holds `size`."""
+    return 1 << size.bit_length()
+
+
+def sizes_below(size: int) -> int:
+    """Return the largest set of sizes that are all below `size`."""
+    return ALL_SIZES if size == NEVER else size_of(size) - 1
+
+
+def sizes_raced_with(size: int) -> int:
+    """Return the set of sizes that one race settles."""
+    return size_of(size) if size < LARGEST_RACE else ALL_SIZES & ~sizes_below(LARGEST_RACE)
+
+
+def multicast_wins(ours: Sequence[float], native: Sequence[float]) -> bool | None:
+    """Judge a race by the times of its laps so far. None asks for another lap.
+
+    The first laps open MPI's connections and the SDK's window. A near tie goes to MPI.
+    """
+    laps = len(native)
+    if laps >= 2 and min(native) > _CLEAR_LEAD * statistics.median_high(ours[1:]):
+        return True
+    if laps >= 5 and min(ours) > _CLEAR_LEAD * statistics.median(native):
+        return False
+    if laps < _MOST_LAPS:
+        return None
+    return statistics.median(native[2:]) > _LEAST_LEAD * statistics.median(ours[2:])
+
+
+def patience(size: int) -> float:
+    """Return how long to wait for an eager message outside MPI, where pending sends stand still."""
+    return 0.01 + size / 50e6
 
 
 def rest_after(failures: int) -> int:

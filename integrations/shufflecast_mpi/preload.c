@@ -1,197 +1,206 @@
-/* Takes over MPI_Bcast through the profiling interface, for programs that cannot be edited.
+/* Takes over MPI_Bcast and MPI_Ibcast, for programs that cannot be edited.
  *
- * Small broadcasts go straight to PMPI_Bcast. The first large one loads Python into the process,
- * and from then on embedded.py does the work with the code that mpi4py programs use.
+ * Small broadcasts go straight to the MPI library. The first large one loads Python, and from then
+ * on embedded.py does the work with the code that mpi4py programs use.
  *
- * preload.py compiles this file and defines FLOOR, LIBPYTHON and PYTHON. Python is opened with
- * dlopen, so a program with no large broadcast never loads it, and no Python header is needed.
+ * It is the PMPI_ names that do the work here. Every Fortran binding calls those or the MPI_ names,
+ * once it has translated its handles and MPI_BOTTOM. So do profiling tools, which thus still see
+ * each call. preload.py defines FLOOR.
  */
-#define _GNU_SOURCE
-#include <dlfcn.h>
-#include <locale.h>
+#include <inttypes.h>
 #include <mpi.h>
-#include <pthread.h>
-#include <signal.h>
 #include <stdatomic.h>
-#include <stdint.h>
-#include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
-#include <time.h>
-#include <wchar.h>
+#include <unistd.h>
 
-/* embedded.py has the same values. */
-enum outcome { FAILED = 0, DONE = 1, USE_NATIVE = 2 };
+/* counters.py has the same fields. */
+struct {
+    _Atomic int64_t multicast_bytes, unicast_bytes, local_bytes, native_bytes, fallbacks;
+} shufflecast_mpi_totals;
 
-/* embedded.install fills these in. `broadcast` also stores the communicator's threshold. */
-static struct {
-    int (*broadcast)(void *buffer, int64_t count, uintptr_t datatype, int root, uintptr_t comm,
-                     int64_t *threshold);
-    void (*report)(int rank, int64_t native_bytes);
-} python;
+static pid_t user_of_mpi; /* Programs that a rank starts inherit this library, and forks its state. */
+static int world_rank = -1;
+static int sizes_key;
 
-static pthread_once_t python_once = PTHREAD_ONCE_INIT;
-static pthread_once_t key_once = PTHREAD_ONCE_INIT;
-static int threshold_key;
-static _Atomic int64_t native_bytes;
-static _Thread_local int in_python; /* Python's own broadcasts come back through this library. */
-
-static void *symbol(void *library, const char *name, int *missing)
+/* The next definition of `name`, unless it is in the same library as `native`. */
+static void *tool_for(const char *name, void *native)
 {
-    void *address = dlsym(library, name);
-    *missing |= address == NULL;
-    return address;
+    Dl_info next, library;
+    void *tool = dlsym(RTLD_NEXT, name);
+    return dladdr(tool, &next) && dladdr(native, &library) && next.dli_fbase != library.dli_fbase
+               ? tool
+               : NULL;
 }
 
-static void start_python(void)
-{
-    /* A program that has Python in it already must not get a second one. */
-    void *library = dlsym(RTLD_DEFAULT, "Py_IsInitialized")
-                        ? dlopen(NULL, RTLD_NOW)
-                        : dlopen(LIBPYTHON, RTLD_NOW | RTLD_GLOBAL);
-    if (library == NULL) {
-        fprintf(stderr, "shufflecast_mpi: cannot load Python: %s\n", dlerror());
-        return;
-    }
-    int missing = 0;
-    int (*is_initialized)(void) = symbol(library, "Py_IsInitialized", &missing);
-    wchar_t *(*decode)(const char *, size_t *) = symbol(library, "Py_DecodeLocale", &missing);
-    void (*set_program)(const wchar_t *) = symbol(library, "Py_SetProgramName", &missing);
-    void (*initialize)(int) = symbol(library, "Py_InitializeEx", &missing);
-    void *(*save_thread)(void) = symbol(library, "PyEval_SaveThread", &missing);
-    int (*take_gil)(void) = symbol(library, "PyGILState_Ensure", &missing);
-    void (*release_gil)(int) = symbol(library, "PyGILState_Release", &missing);
-    int (*run)(const char *) = symbol(library, "PyRun_SimpleString", &missing);
-    if (missing) {
-        fprintf(stderr, "shufflecast_mpi: %s lacks the embedding interface\n", LIBPYTHON);
-        return;
-    }
+/* Defines MPI_name and PMPI_name, with the body that follows. It may call native_name. */
+#define TAKE_OVER(name, parameters, arguments)                                                     \
+    static int(*native_##name) parameters, (*tool_##name) parameters, our_##name parameters;       \
+    static pthread_once_t once_##name = PTHREAD_ONCE_INIT;                                         \
+    static void find_##name(void)                                                                  \
+    {                                                                                              \
+        native_##name = dlsym(RTLD_NEXT, "PMPI_" #name);                                           \
+        tool_##name = tool_for("MPI_" #name, native_##name);                                       \
+        user_of_mpi = getpid();                                                                    \
+    }                                                                                              \
+    int PMPI_##name parameters                                                                     \
+    {                                                                                              \
+        pthread_once(&once_##name, find_##name);                                                   \
+        return in_python ? native_##name arguments : our_##name arguments;                         \
+    }                                                                                              \
+    int MPI_##name parameters                                                                      \
+    {                                                                                              \
+        pthread_once(&once_##name, find_##name);                                                   \
+        return tool_##name && !in_python ? tool_##name arguments : PMPI_##name arguments;          \
+    }                                                                                              \
+    static int our_##name parameters
 
-    /* Python changes the locale and takes over Ctrl-C. Both belong to the program. */
-    struct sigaction on_interrupt;
-    sigaction(SIGINT, NULL, &on_interrupt);
-    char *locale = strdup(setlocale(LC_CTYPE, NULL));
-    if (!is_initialized()) {
-        set_program(decode(PYTHON, NULL)); /* So that it finds its virtual environment. */
-        initialize(0);
-        save_thread();
-    }
-    char code[128];
-    snprintf(code, sizeof code,
-             "__import__('shufflecast_mpi.embedded').embedded.install(%ju)",
-             (uintmax_t)(uintptr_t)&python);
-    int gil = take_gil();
-    run(code); /* On failure it prints the traceback, and `python` stays empty. */
-    release_gil(gil);
-    if (locale != NULL)
-        setlocale(LC_CTYPE, locale);
-    free(locale);
-    sigaction(SIGINT, &on_interrupt, NULL);
+static int is_on(const char *variable)
+{
+    const char *value = getenv(variable);
+    return value != NULL && *value != '\0' && strcmp(value, "0") != 0;
 }
 
 static void create_key(void)
 {
-    PMPI_Comm_create_keyval(MPI_COMM_NULL_COPY_FN, MPI_COMM_NULL_DELETE_FN, &threshold_key, NULL);
+    PMPI_Comm_create_keyval(MPI_COMM_NULL_COPY_FN, MPI_COMM_NULL_DELETE_FN, &sizes_key, NULL);
 }
 
-static intptr_t remember_threshold(MPI_Comm comm, int64_t threshold)
+/* A set of sizes is as in policy.py. */
+static void remember_native_sizes(MPI_Comm comm, uint64_t sizes)
 {
-    intptr_t value = threshold < INTPTR_MAX ? (intptr_t)threshold : INTPTR_MAX;
-    PMPI_Comm_set_attr(comm, threshold_key, (void *)value);
-    return value;
+    PMPI_Comm_set_attr(comm, sizes_key, (void *)(uintptr_t)sizes);
 }
 
-/* The size from which Python is worth asking. The first call for a communicator is collective. */
-static intptr_t threshold_of(MPI_Comm comm)
+/* Spawned and connected processes may not have this library. */
+static int is_within_world(MPI_Comm comm)
 {
-    void *value;
+    MPI_Group own, world, outside;
+    int outsiders;
+    if (world_rank < 0) /* The program uses sessions only. */
+        return 1;
+    PMPI_Comm_group(comm, &own);
+    PMPI_Comm_group(MPI_COMM_WORLD, &world);
+    PMPI_Group_difference(own, world, &outside);
+    PMPI_Group_size(outside, &outsiders);
+    PMPI_Group_free(&own);
+    PMPI_Group_free(&world);
+    PMPI_Group_free(&outside);
+    return outsiders == 0;
+}
+
+/* Whether Python is worth asking. The first blocking call that gets this far is collective. */
+static int is_candidate(MPI_Comm comm, int64_t size, int blocking)
+{
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    void *sizes;
     int found, is_inter, ranks;
-    pthread_once(&key_once, create_key);
-    PMPI_Comm_get_attr(comm, threshold_key, &value, &found);
+    pthread_once(&once, create_key);
+    PMPI_Comm_get_attr(comm, sizes_key, &sizes, &found);
     if (found)
-        return (intptr_t)value;
+        return !((uint64_t)(uintptr_t)sizes >> (64 - __builtin_clzll(size)) & 1);
     PMPI_Comm_test_inter(comm, &is_inter);
     PMPI_Comm_size(comm, &ranks);
-    if (is_inter || ranks < 2)
-        return remember_threshold(comm, INT64_MAX);
-
-    pthread_once(&python_once, start_python);
-    int ready = python.broadcast != NULL;
-    PMPI_Allreduce(MPI_IN_PLACE, &ready, 1, MPI_INT, MPI_LAND, comm);
-    return remember_threshold(comm, ready ? FLOOR : INT64_MAX);
+    int usable = !is_inter && ranks > 1 && is_within_world(comm);
+    if (usable && blocking) {
+        usable = python_is_ready();
+        PMPI_Allreduce(MPI_IN_PLACE, &usable, 1, MPI_INT, MPI_LAND, comm);
+    }
+    if (!usable || blocking)
+        remember_native_sizes(comm, usable ? 0 : UINT64_MAX);
+    return usable;
 }
 
-/* Python expects a write to a closed socket to fail, while a C program dies of SIGPIPE. The
- * threads that Python starts meanwhile inherit the blocked signal. */
-static int call_python(void *buffer, int64_t count, MPI_Datatype datatype, int root, MPI_Comm comm)
-{
-    sigset_t broken_pipe, before;
-    sigemptyset(&broken_pipe);
-    sigaddset(&broken_pipe, SIGPIPE);
-    pthread_sigmask(SIG_BLOCK, &broken_pipe, &before);
-    in_python = 1;
-    int64_t threshold = FLOOR;
-    int outcome =
-        python.broadcast(buffer, count, (uintptr_t)datatype, root, (uintptr_t)comm, &threshold);
-    in_python = 0;
-    if (!sigismember(&before, SIGPIPE))
-        sigtimedwait(&broken_pipe, NULL, &(struct timespec){0});
-    pthread_sigmask(SIG_SETMASK, &before, NULL);
-    remember_threshold(comm, threshold);
-    return outcome;
-}
-
-/* Returns USE_NATIVE for bad arguments too, so that MPI reports them in its own way. */
+/* Returns USE_NATIVE for bad arguments too, so that MPI reports them in its own way. It may change
+ * `comm` to the one that a native nonblocking call must use. A blocking call has no `request`. */
 static int try_multicast(void *buffer, int64_t count, MPI_Datatype datatype, int root,
-                         MPI_Comm comm)
+                         MPI_Comm *comm, MPI_Request *request)
 {
     MPI_Count item;
-    int ranks;
-    if (in_python || count <= 0 || !datatype || datatype == MPI_DATATYPE_NULL || !comm ||
-        comm == MPI_COMM_NULL || PMPI_Type_size_x(datatype, &item) != MPI_SUCCESS)
+    int ranks, outcome = USE_NATIVE;
+    if (count <= 0 || !datatype || datatype == MPI_DATATYPE_NULL || !*comm ||
+        *comm == MPI_COMM_NULL || PMPI_Type_size_x(datatype, &item) != MPI_SUCCESS)
         return USE_NATIVE;
     int64_t size = count * item;
-    int outcome = USE_NATIVE;
-    if (size >= FLOOR && buffer != MPI_IN_PLACE && PMPI_Comm_size(comm, &ranks) == MPI_SUCCESS &&
-        root >= 0 && root < ranks && size >= threshold_of(comm))
-        outcome = call_python(buffer, count, datatype, root, comm);
+    if (size >= FLOOR && buffer != MPI_IN_PLACE && PMPI_Comm_size(*comm, &ranks) == MPI_SUCCESS &&
+        root >= 0 && root < ranks && is_candidate(*comm, size, !request)) {
+        uint64_t result = 0;
+        /* A nonblocking call cannot agree to go native, and the others would wait for ever. */
+        outcome = !python_is_ready()
+                      ? FAILED
+                      : call_python(request ? python.start : python.broadcast, buffer, count,
+                                    (uintptr_t)datatype, root, (uintptr_t)*comm, &result);
+        if (outcome == FAILED)
+            PMPI_Comm_call_errhandler(*comm, MPI_ERR_OTHER);
+        else if (!request)
+            remember_native_sizes(*comm, result);
+        else if (outcome == DONE)
+            *request = (MPI_Request)(uintptr_t)result;
+        else
+            *comm = (MPI_Comm)(uintptr_t)result;
+    }
     if (outcome == USE_NATIVE)
-        atomic_fetch_add_explicit(&native_bytes, size, memory_order_relaxed);
+        atomic_fetch_add_explicit(&shufflecast_mpi_totals.native_bytes, size, memory_order_relaxed);
     return outcome;
 }
 
-static int result_of(int outcome, MPI_Comm comm)
-{
-    if (outcome == DONE)
-        return MPI_SUCCESS;
-    PMPI_Comm_call_errhandler(comm, MPI_ERR_OTHER);
-    return MPI_ERR_OTHER;
-}
+#define TAKE_OVER_BROADCASTS(suffix, Count)                                                        \
+    TAKE_OVER(Bcast##suffix, (void *data, Count n, MPI_Datatype type, int root, MPI_Comm comm),    \
+              (data, n, type, root, comm))                                                         \
+    {                                                                                              \
+        int outcome = try_multicast(data, n, type, root, &comm, NULL);                             \
+        if (outcome == USE_NATIVE)                                                                 \
+            return native_Bcast##suffix(data, n, type, root, comm);                                \
+        return outcome == DONE ? MPI_SUCCESS : MPI_ERR_OTHER;                                      \
+    }                                                                                              \
+    TAKE_OVER(Ibcast##suffix,                                                                      \
+              (void *data, Count n, MPI_Datatype type, int root, MPI_Comm comm, MPI_Request *to),  \
+              (data, n, type, root, comm, to))                                                     \
+    {                                                                                              \
+        int outcome = to ? try_multicast(data, n, type, root, &comm, to) : USE_NATIVE;             \
+        if (outcome == USE_NATIVE)                                                                 \
+            return native_Ibcast##suffix(data, n, type, root, comm, to);                           \
+        return outcome == DONE ? MPI_SUCCESS : MPI_ERR_OTHER;                                      \
+    }
 
-int MPI_Bcast(void *buffer, int count, MPI_Datatype datatype, int root, MPI_Comm comm)
-{
-    int outcome = try_multicast(buffer, count, datatype, root, comm);
-    return outcome == USE_NATIVE ? PMPI_Bcast(buffer, count, datatype, root, comm)
-                                 : result_of(outcome, comm);
-}
-
+TAKE_OVER_BROADCASTS(, int)
 #if MPI_VERSION >= 4
-int MPI_Bcast_c(void *buffer, MPI_Count count, MPI_Datatype datatype, int root, MPI_Comm comm)
-{
-    int outcome = try_multicast(buffer, count, datatype, root, comm);
-    return outcome == USE_NATIVE ? PMPI_Bcast_c(buffer, count, datatype, root, comm)
-                                 : result_of(outcome, comm);
-}
+TAKE_OVER_BROADCASTS(_c, MPI_Count)
 #endif
 
-int MPI_Finalize(void)
+static int initialized(int error)
 {
-    const char *wanted = getenv("SHUFFLECAST_MPI_STATS");
-    int rank;
-    if (wanted != NULL && *wanted != '\0' && strcmp(wanted, "0") != 0) {
-        pthread_once(&python_once, start_python);
-        if (python.report != NULL && PMPI_Comm_rank(MPI_COMM_WORLD, &rank) == MPI_SUCCESS)
-            python.report(rank, native_bytes);
-    }
-    return PMPI_Finalize();
+    if (error == MPI_SUCCESS)
+        PMPI_Comm_rank(MPI_COMM_WORLD, &world_rank);
+    return error;
+}
+
+/* A thread carries out MPI_Ibcast. MPI may always provide a higher level than was required. */
+TAKE_OVER(Init_thread, (int *argc, char ***argv, int required, int *provided),
+          (argc, argv, required, provided))
+{
+    if (is_on("SHUFFLECAST_MPI_THREADS"))
+        required = MPI_THREAD_MULTIPLE;
+    return initialized(native_Init_thread(argc, argv, required, provided));
+}
+
+TAKE_OVER(Init, (int *argc, char ***argv), (argc, argv))
+{
+    if (is_on("SHUFFLECAST_MPI_THREADS"))
+        return PMPI_Init_thread(argc, argv, MPI_THREAD_MULTIPLE, &(int){0});
+    return initialized(native_Init(argc, argv));
+}
+
+__attribute__((destructor)) static void report(void)
+{
+    char rank[16] = "null";
+    if (user_of_mpi != getpid() || !is_on("SHUFFLECAST_MPI_STATS"))
+        return;
+    if (world_rank >= 0)
+        snprintf(rank, sizeof rank, "%d", world_rank);
+    dprintf(STDERR_FILENO,
+            "shufflecast_mpi: {\"rank\": %s, \"multicast_bytes\": %" PRId64
+            ", \"unicast_bytes\": %" PRId64 ", \"local_bytes\": %" PRId64
+            ", \"native_bytes\": %" PRId64 ", \"fallbacks\": %" PRId64 "}\n",
+            rank, shufflecast_mpi_totals.multicast_bytes, shufflecast_mpi_totals.unicast_bytes,
+            shufflecast_mpi_totals.local_bytes, shufflecast_mpi_totals.native_bytes,
+            shufflecast_mpi_totals.fallbacks);
 }

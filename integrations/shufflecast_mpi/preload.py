@@ -1,4 +1,4 @@
-"""Builds preload.c against the user's MPI, and gives the environment that loads it."""
+"""Builds the library against the user's MPI, and gives the environment that loads it."""
 
 from __future__ import annotations
 
@@ -16,9 +16,10 @@ from pathlib import Path
 import shufflecast
 from shufflecast_mpi.policy import FLOOR
 
-SOURCE = Path(__file__).with_name("preload.c")
+SOURCES = [Path(__file__).with_name(name) for name in ("embed.c", "preload.c")]
 _LIBRARY = "libshufflecast_mpi.so"
 _COMPILERS = ("mpicc", "mpicc.openmpi", "mpicc.mpich")
+_SYMBOLS_WITHIN = 2**24
 
 
 class BuildError(shufflecast.ShufflecastError):
@@ -27,72 +28,94 @@ class BuildError(shufflecast.ShufflecastError):
 
 def library_for(program: str | None, mpicc: str | None) -> Path:
     """Return the library for the MPI that `program` is linked to, building it if need be."""
-    compilers = [
-        path for name in ([mpicc] if mpicc else _COMPILERS) if (path := shutil.which(name))
-    ]
-    if not compilers:
-        raise BuildError(
-            f"{mpicc or 'mpicc'!r} was not found: install your MPI's development package,"
-            " or name its compiler with --mpicc"
-        )
+    names = [mpicc] if mpicc else _COMPILERS
     needed = _linked_mpi(program) if program else None
-    for compiler in compilers:
-        library = _build(compiler)
+    found = False
+    for library in (library for name in names for library in _libraries(name)):
         # A script, or a program that loads MPI later, gives nothing to compare.
         if needed is None or ((linked := _linked_mpi(library)) and linked.name == needed.name):
             return library
+        found = True
+    if not found:
+        raise BuildError(
+            f"{names[0]!r} was not found: install your MPI's development package,"
+            " or name its compiler with --mpicc"
+        )
     raise BuildError(
-        f"{program} uses {needed}, which {' and '.join(compilers)} did not link:"
+        f"{program} uses {needed}, which {' and '.join(names)} did not link:"
         " name the compiler of that MPI with --mpicc"
     )
 
 
-def environment(library: Path, inherited: Mapping[str, str]) -> dict[str, str]:
-    """Return `inherited` with what a program needs to load `library`."""
+def environment(program: str, library: Path, inherited: Mapping[str, str]) -> dict[str, str]:
+    """Return `inherited` with what `program` needs to load `library`."""
     additions = {"LD_PRELOAD": library}
     if (library.parent / "libmpi.so.12").exists():
         additions["LD_LIBRARY_PATH"] = library.parent
-    return dict(inherited) | {
-        name: ":".join(filter(None, (str(path), inherited.get(name))))
-        for name, path in additions.items()
-    }
+    threads = {"SHUFFLECAST_MPI_THREADS": "1"} if _gains_by_threads(program) else {}
+    return (
+        threads
+        | dict(inherited)
+        | {
+            name: ":".join(filter(None, (str(path), inherited.get(name))))
+            for name, path in additions.items()
+        }
+    )
 
 
-def _build(compiler: str) -> Path:
-    options = [
-        *("-shared", "-fPIC", "-O2", "-Wall", "-Wextra", "-pthread"),
-        *(["-Werror"] if os.environ.get("CI") else []),
-    ]
+def _gains_by_threads(program: str) -> bool:
+    """Whether it calls MPI_Ibcast and no one-sided call, which Open MPI may refuse with threads."""
+    try:
+        with open(program, "rb") as file:
+            start = file.read(_SYMBOLS_WITHIN).lower()
+    except OSError:
+        return False
+    return b"\0mpi_ibcast" in start and b"\0mpi_win_" not in start
+
+
+def _libraries(name: str) -> list[Path]:
+    """What the compiler of that name builds. Without it, what it built earlier, newest first."""
     # These go in a file, because some MPI compilers are shell scripts that mangle quotes.
     source = (
         f"#define FLOOR {FLOOR}\n"
         f"#define LIBPYTHON {_c_string(_libpython())}\n"
         f"#define PYTHON {_c_string(sys.executable)}\n"
-        f'#line 1 "{SOURCE.name}"\n{SOURCE.read_text()}'
-    )
+    ) + "".join(f'#line 1 "{path.name}"\n{path.read_text()}' for path in SOURCES)
+    shelf = _cache() / _digest(name, source)
+    compiler = shutil.which(name)
+    if compiler is None:
+        return sorted(shelf.glob(f"*/{_LIBRARY}"), key=os.path.getmtime, reverse=True)
     # Open MPI's compilers are all links to one program, so the link's own path counts too.
-    recipe = (compiler, os.path.realpath(compiler), os.stat(compiler).st_mtime, source)
-    digest = hashlib.sha256(repr(recipe).encode()).hexdigest()
-    folder = _cache() / digest[:16]
-    if (folder / _LIBRARY).exists():
-        return folder / _LIBRARY
+    folder = shelf / _digest(compiler, os.path.realpath(compiler), os.stat(compiler).st_mtime)
+    if not (folder / _LIBRARY).exists():
+        _build(compiler, source, folder)
+    return [folder / _LIBRARY]
 
+
+def _digest(*recipe: object) -> str:
+    return hashlib.sha256(repr(recipe).encode()).hexdigest()[:16]
+
+
+def _build(compiler: str, source: str, folder: Path) -> None:
+    options = [
+        *("-shared", "-fPIC", "-O2", "-Wall", "-Wextra", "-pthread"),
+        *(["-Werror"] if os.environ.get("CI") else []),
+    ]
     # Many ranks may build at once. Each works apart, and a rename publishes a whole file.
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         built, alias = Path(scratch, _LIBRARY), Path(scratch, "libmpi.so.12")
-        (configured := Path(scratch, SOURCE.name)).write_text(source)
+        (configured := Path(scratch, "library.c")).write_text(source)
         command = [compiler, *options, str(configured), "-o", str(built), "-ldl"]
         result = subprocess.run(command, capture_output=True, text=True, check=False)
         if result.returncode != 0 or not built.exists():
-            raise BuildError(f"{compiler} could not build {SOURCE}:\n{result.stderr.strip()}")
+            raise BuildError(f"{compiler} could not build the library:\n{result.stderr.strip()}")
         mpi = _linked_mpi(built)
         if mpi is not None and mpi.name == "libmpich.so.12":
             # Debian renames MPICH's library, and mpi4py's wheel asks for it by the usual name.
             alias.symlink_to(mpi)
             alias.replace(folder / alias.name)
         built.replace(folder / _LIBRARY)
-    return folder / _LIBRARY
 
 
 def _cache() -> Path:

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from functools import partial
 
 from mpi4py import MPI
 
 import shufflecast
-from shufflecast.meeting import MeetingError, Venue, meet, on_every_host
+from shufflecast.meeting import Venue, meet
+from shufflecast_mpi import policy
 from shufflecast_mpi.waiting import exchange
-
-_PROBES = 10
-_PROBE_SECONDS = 0.1
 
 venue = Venue()
 
@@ -20,41 +17,18 @@ venue = Venue()
 def form_group(leaders: MPI.Intracomm) -> tuple[shufflecast.Group, list[int]]:
     """Join a new group. Return it, and the member id of each rank of `leaders`. Collective.
 
-    If these hosts cannot multicast to each other, every leader raises the same `MeetingError`.
+    If these hosts cannot meet, every leader raises the same `MeetingError`.
     """
     own_venue = venue if leaders.rank == 0 else None
-    group, members = meet(partial(exchange, leaders), own_venue, "mpi", _role())
-    try:
-        _probe(leaders, group)
-    except BaseException:
-        group.close()
-        raise
-    return group, members
+    backlog = 4 * policy.LARGEST_EAGER
+    return meet(partial(exchange, leaders), own_venue, "mpi", role(), backlog=backlog)
 
 
-def _role() -> str:
-    return f"MPI rank {MPI.COMM_WORLD.rank}"
+def world_rank() -> int | None:
+    """None if there is no ``COMM_WORLD``, as in a program that uses sessions only."""
+    return MPI.COMM_WORLD.rank if MPI.Is_initialized() and not MPI.Is_finalized() else None
 
 
-def _probe(leaders: MPI.Intracomm, group: shufflecast.Group) -> None:
-    """Check that multicast reaches every host: the SDK's unicast fallback is slower than MPI."""
-    heard = leaders.rank == 0
-
-    def listen() -> tuple[bool, int]:
-        nonlocal heard
-        if leaders.rank == 0:
-            group.datagrams.send(b"probe")
-        elif not heard:
-            with suppress(shufflecast.DeadlineError):
-                group.datagrams.recv(_PROBE_SECONDS)
-                heard = True
-        return heard, MPI.COMM_WORLD.rank
-
-    for _ in range(_PROBES):
-        answers = on_every_host(partial(exchange, leaders), _role(), listen)
-        deaf = [rank for heard_it, rank in answers if not heard_it]
-        if not deaf:
-            return
-    raise MeetingError(
-        f"multicast does not reach the hosts of ranks {deaf}; run 'shufflecast doctor' there"
-    )
+def role() -> str:
+    """What errors call this process."""
+    return "an MPI process" if (rank := world_rank()) is None else f"MPI rank {rank}"

@@ -13,11 +13,11 @@ USAGE = """\
 usage: python -m shufflecast_mpi {SCRIPT | -m MODULE | -c CODE} [ARG ...]
 
 Run an unedited mpi4py program with large broadcasts sent by multicast.
-For C and C++ programs, see: shufflecast-mpi --help"""
+For C, C++ and Fortran programs, see: shufflecast-mpi --help"""
 
 
 class _ImportHook(MetaPathFinder, Loader):
-    """Replaces ``COMM_WORLD`` at the moment the program imports ``mpi4py.MPI``.
+    """Accelerates ``mpi4py.MPI`` at the moment the program imports it.
 
     Importing it any sooner would start MPI before the program has set ``mpi4py.rc``.
     """
@@ -41,15 +41,15 @@ class _ImportHook(MetaPathFinder, Loader):
 
     def exec_module(self, module: ModuleType) -> None:
         self._loader.exec_module(module)
-        _replace_world(module)
+        _accelerate(module)
 
 
-def _replace_world(module: ModuleType) -> None:
+def _accelerate(module: ModuleType) -> None:
     # The package gets this attribute only when the import ends, and ours needs it now.
     vars(sys.modules["mpi4py"])["MPI"] = module
     from shufflecast_mpi import communicators
 
-    vars(module)["COMM_WORLD"] = communicators.WORLD
+    communicators.accelerate_all()
 
 
 def main() -> None:
@@ -68,7 +68,7 @@ def main() -> None:
     from mpi4py import run
 
     if "mpi4py.MPI" in sys.modules:
-        _replace_world(sys.modules["mpi4py.MPI"])
+        _accelerate(sys.modules["mpi4py.MPI"])
     else:
         sys.meta_path.insert(0, _ImportHook())
     try:

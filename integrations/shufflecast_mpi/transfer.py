@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import time
+from collections import deque
 from collections.abc import Sequence
 
 from mpi4py import MPI
 
 import shufflecast
-from shufflecast_mpi import rendezvous
-from shufflecast_mpi.counters import totals
 
 STALL_SECONDS = 60.0
 """A receiver's patience. A sender gives a silent member up sooner, so this is the last resort."""
@@ -26,41 +25,50 @@ class Link:
     new key, so no message of a failed broadcast can be taken for a later one.
     """
 
-    def __init__(self, leaders: MPI.Intracomm) -> None:
+    def __init__(
+        self, leaders: MPI.Intracomm, group: shufflecast.Group, members: list[int]
+    ) -> None:
         self._leaders = leaders
-        self._group, self._members = rendezvous.form_group(leaders)
+        self._group = group
+        self._members = members
+        self._views: deque[memoryview] = deque()
+        self._source = 0
         self._counted = (0, 0)
         self._alarms: list[MPI.Request] = []
         self._done = 0
         self._moved_at = 0.0
 
-    def move(self, views: Sequence[memoryview], source: int) -> None:
-        """Send `views` if this is leader number `source`, else fill them from that leader."""
-        for view in views:
-            self._done, self._moved_at = 0, time.monotonic()
-            if source == self._leaders.rank:
+    @property
+    def busy(self) -> bool:
+        """Whether `move` has more to do."""
+        return bool(self._views)
+
+    def begin(self, views: Sequence[memoryview], source: int) -> None:
+        """Prepare to send `views` if this is leader number `source`, else to fill them from it."""
+        self._views, self._source = deque(views), source
+
+    def move(self, patience: float | None) -> None:
+        """Move the views. A receiver with `patience` stops at one that takes more seconds."""
+        sending = self._source == self._leaders.rank
+        while self._views:
+            view = self._views[0]
+            if sending:
                 self._group.send(view, progress=self._check_alarm)
-            else:
-                size = self._group.recv_into(
-                    view, sender=self._members[source], progress=self._check_progress
-                )
-                if size != len(view):
-                    raise shufflecast.ShufflecastError(
-                        f"{size} bytes arrived in place of {len(view)}"
-                    )
+            elif not self._receive(view, patience):
+                return
+            self._views.popleft()
         # `send` reaches the members of the moment, and does not miss one that has left.
-        if source == self._leaders.rank and len(self._group.members) < len(self._members):
+        if sending and len(self._group.members) < len(self._members):
             raise shufflecast.ShufflecastError("a host has dropped out of the group")
 
-    def count(self) -> int:
-        """Add the bytes moved since the last call to the totals; return those got by unicast."""
-        stats = self._group.stats()
-        multicast = stats.multicast_bytes + stats.received_multicast_bytes
-        unicast = stats.unicast_bytes + stats.received_unicast_bytes
-        totals.multicast_bytes += multicast - self._counted[0]
-        totals.unicast_bytes += (by_unicast := unicast - self._counted[1])
-        self._counted = (multicast, unicast)
-        return by_unicast
+    def moved(self) -> tuple[int, int]:
+        """Return the bytes that went by multicast and by unicast since the last call."""
+        stats, before = self._group.stats(), self._counted
+        self._counted = (
+            stats.multicast_bytes + stats.received_multicast_bytes,
+            stats.unicast_bytes + stats.received_unicast_bytes,
+        )
+        return self._counted[0] - before[0], self._counted[1] - before[1]
 
     def raise_alarm(self) -> None:
         """Tell the other leaders to stop waiting for this one."""
@@ -76,6 +84,22 @@ class Link:
     def close(self) -> None:
         """Leave the group. After this the SDK no longer touches the caller's memory."""
         self._group.close()
+        self._views.clear()
+
+    def _receive(self, view: memoryview, patience: float | None) -> bool:
+        self._done, self._moved_at = 0, time.monotonic()
+        sender = self._members[self._source]
+        try:
+            size = self._group.recv_into(
+                view, patience, sender=sender, progress=self._check_progress
+            )
+        except shufflecast.DeadlineError:
+            if patience is None:
+                raise
+            return False
+        if size != len(view):
+            raise shufflecast.ShufflecastError(f"{size} bytes arrived in place of {len(view)}")
+        return True
 
     def _check_alarm(self, done: int, total: int) -> None:
         # The probe also turns MPI's progress engine, for sends that the program left pending.

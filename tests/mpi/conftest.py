@@ -50,11 +50,12 @@ class Cluster:
         job = self.run(command, **options)
         return json.loads(job.stdout.splitlines()[-1]), job.stderr
 
-    def compile(self, program):
-        require(f"mpicc.{self.library}")
-        binary = self.folder / Path(program).stem
-        flags = ["-Wall", "-Wextra", "-Werror", "-O1"]
-        subprocess.run([f"mpicc.{self.library}", *flags, program, "-o", binary], check=True)
+    def compile(self, source, *flags):
+        compiler = f"{'mpicc' if source.suffix == '.c' else 'mpifort'}.{self.library}"
+        require(compiler)
+        binary = self.folder / f"{source.name}.{'o' if '-c' in flags else 'out'}"
+        flags = [*["-Wall", "-Wextra", "-Werror"] * (source.suffix == ".c"), "-O1", *flags]
+        subprocess.run([compiler, source, *flags, "-o", binary], check=True)
         return binary
 
 
@@ -80,3 +81,8 @@ def cluster(request, tmp_path_factory):
 @pytest.fixture(scope="module")
 def open_mpi(tmp_path_factory):
     yield from _cluster("openmpi", tmp_path_factory)
+
+
+@pytest.fixture(scope="module")
+def mpich(tmp_path_factory):
+    yield from _cluster("mpich", tmp_path_factory)

@@ -1,10 +1,13 @@
 """The examples and the benchmark run as the docs say."""
 
 import json
+import os
 import shlex
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
 
 from shufflecast_bench.mpi import launch
 
@@ -19,17 +22,20 @@ def test_python_example(open_mpi):
     assert job.stderr.count('"unicast_bytes": 0') == 3
 
 
-def test_c_example(open_mpi):
-    program = open_mpi.compile(EXAMPLES / "mpi_broadcast.c")
+@pytest.mark.parametrize("suffix", ["c", "f90"])
+def test_compiled_example(open_mpi, suffix):
+    program = open_mpi.compile(EXAMPLES / f"mpi_broadcast.{suffix}")
     command = [sys.executable, "-m", "shufflecast_mpi.cli", program]
     job = open_mpi.run(command, SHUFFLECAST_MPI_STATS="1")
-    assert job.stdout.count(SUM) == job.stderr.count('"native_bytes": 0') == 3
+    assert job.stdout.count(SUM) == job.stderr.count(f'"multicast_bytes": {2**26},') == 3
     assert job.stderr.count('"unicast_bytes": 0') == 3
 
 
 def benchmark(tmp_path, *flags):
     command = [sys.executable, "-m", "shufflecast_bench", "mpi", "--quick", "--sizes", "8", "4MiB"]
-    subprocess.run([*command, *flags, "--json", tmp_path / "mpi.json"], check=True, timeout=200)
+    environment = os.environ | {"SHUFFLECAST_MPI_THRESHOLD": "1MiB"}
+    command += [*flags, "--json", tmp_path / "mpi.json"]
+    subprocess.run(command, env=environment, check=True, timeout=200)
     result = json.loads((tmp_path / "mpi.json").read_text())
     small, large = result["sizes"]
     assert not result["failed"]

@@ -15,12 +15,14 @@ TRANSPORT_FAULTS = [
     "receiver_fails_after_confirming",
     "message_vanishes",
 ]
-OTHERS = ["interrupted", "unpicklable", "multicast_stops", "no_multicast"]
+OTHERS = ["interrupted", "unpicklable", "late_ranks", "nonblocking_while_computing"]
+NETWORKS = ["multicast_stops", "no_multicast"]
 
 
 @pytest.fixture(scope="module")
 def job(cluster):
-    return cluster.python("faults.py", "churn", *TRANSPORT_FAULTS, *OTHERS)
+    cases = ["churn", *TRANSPORT_FAULTS, *OTHERS, *NETWORKS]
+    return cluster.python("faults.py", *cases, SHUFFLECAST_MPI_THRESHOLD="1MiB")
 
 
 @pytest.mark.parametrize("fault", TRANSPORT_FAULTS)
@@ -47,17 +49,43 @@ def test_freed_communicators_leave_nothing_behind(job):
     assert job[0]["churn"] == [[["native"], ["multicast"], 0, 0]] * 3
 
 
-def test_native_takes_over_when_multicast_stops(job):
-    assert job[0]["multicast_stops"][2] == ["multicast", "unicast", "unicast", "native"]
+def test_late_ranks_cost_no_fallback(job):
+    assert job[0]["late_ranks"] == [["multicast"] * 4] * 3
 
 
-def test_a_network_without_multicast_is_native_with_one_warning(job):
-    assert job[0]["no_multicast"] == [["native"] * 4] * 3
-    assert job[1].count("multicast does not reach the hosts of ranks [1]") == 1
+def test_ibcast_progresses_by_itself(job):
+    assert job[0]["nonblocking_while_computing"] == [[[True, 0], [True, 1]]] * 3
+
+
+def test_relays_serve_a_host_that_multicast_does_not_reach(job):
+    assert job[0]["multicast_stops"][2] == ["multicast", "unicast", "unicast", "unicast"]
+    assert job[0]["no_multicast"][1] == ["unicast"] * 2
+
+
+def test_each_size_settles_on_the_faster_way_and_spawned_processes_stay_native(open_mpi):
+    result, _ = open_mpi.python("faults.py", "race", "spawned")
+    set_up, slow_multicast, slow_mpi = ["native", "multicast"], ["native"] * 2, ["multicast"] * 2
+    assert result["race"] == [[*set_up, *slow_multicast, *slow_mpi, "native"]] * 3
+    assert result["spawned"] == [2**20] * 3
+
+
+def test_accelerate_holds_for_one_handle_and_its_offspring(open_mpi):
+    code = (
+        "import mpi4py; mpi4py.rc.thread_level = 'funneled'; from mpi4py import MPI\n"
+        "from shufflecast_mpi import accelerate, stats\n"
+        "fast = accelerate(MPI.COMM_WORLD.Dup()); data = bytearray(2**20)\n"
+        "for comm in MPI.Intracomm(fast), fast.Split().Dup(), MPI.COMM_WORLD: comm.Bcast(data)\n"
+        "fast.Ibcast(data).Wait(); fast.Ibcast(data).Wait()\n"
+        "assert (stats().multicast_bytes, stats().native_bytes) == (2 * 2**20, 2 * 2**20), stats()"
+    )
+    job = open_mpi.run([sys.executable, "-m", "mpi4py", "-c", code])
+    assert job.stderr.count("needs MPI_THREAD_MULTIPLE") == 1
 
 
 def test_over_2_gib_arrives_by_multicast(cluster):
-    result, _ = cluster.python("faults.py", "over_2_gib", placement=(0, 1))
+    result, _ = cluster.python(
+        "faults.py", "over_2_gib", placement=(0, 1), SHUFFLECAST_MPI_THRESHOLD="1MiB"
+    )
     for arrived, copies_by_multicast in result["over_2_gib"]:
         assert arrived == [[1, 2, 3, 4, 5], 5] * 2
         assert copies_by_multicast > 1.5

@@ -18,7 +18,7 @@ from shufflecast_bench.lab import Host, Lab
 from shufflecast_bench.mpi import launch, tuning
 
 _WORKER = "shufflecast_bench.mpi.worker"
-_SIZES = ("8", "1KiB", "32KiB", "256KiB", "1MiB", "8MiB", "64MiB")
+_SIZES = ("8", "1KiB", "32KiB", "64KiB", "256KiB", "1MiB", "8MiB", "64MiB")
 _QUICK_SIZES = ("8", "1MiB", "8MiB")
 _RACKS = ["--racks", "2", "--sizes", "64MiB", "--repeats", "3"]
 _ONE_HOST = ["--hosts", "1", "--ranks-per-host", "2", "--algorithms"]
@@ -32,6 +32,8 @@ CASES = {
         *("--hosts", "16", "--rate", "500Mbit", "--repeats", "3"),
         *("--sizes", "8", "1MiB", "4MiB", "64MiB"),
     ],
+    "mpi-no-multicast": ["--no-multicast", "--sizes", "256KiB", "1MiB", "64MiB", "--repeats", "3"],
+    "mpi-unshaped": ["--rate", "unshaped", "--algorithms"],
     "mpi-racks": _RACKS,
     "mpi-racks-scattered": [*_RACKS, "--scatter"],
     "mpi-one-host": _ONE_HOST,
@@ -71,6 +73,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     lab.add_argument("--racks", type=units.count, default=1, help="each is behind one uplink")
     lab.add_argument("--uplink", type=units.rate, help="an uplink's rate (default: a link's)")
     lab.add_argument("--scatter", action="store_true", help="deal the ranks out across the racks")
+    lab.add_argument("--no-multicast", action="store_true", help="block it at every host")
 
 
 def needs_lab(args: argparse.Namespace) -> bool:
@@ -94,8 +97,11 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
             lab = stack.enter_context(
                 Lab(args.hosts, rate=args.rate, racks=args.racks, uplink=args.uplink)
             )
+            for host in lab.hosts if args.no_multicast else ():
+                host.block_multicast()
             launcher = launch.mpirun(lab, _place(lab, args.ranks_per_host, args.scatter))
-            network = {name: vars(args)[name] for name in ("rate", "racks", "uplink", "scatter")}
+            flags = ("rate", "racks", "uplink", "scatter", "no_multicast")
+            network = {name: vars(args)[name] for name in flags}
         else:
             launcher, network = shlex.split(args.mpirun), None
         result = _run_job(launcher, plan, args.timeout)
@@ -175,6 +181,7 @@ def _report(result: dict[str, Any]) -> str:
         size, entries = units.format_size(row["size"]), list(row["contenders"].values())
         ours, *peers = seconds = [entry["seconds"] for entry in entries]
         way = "multicast" if row["multicast_bytes"] else "native"
+        way = "relays" if row["unicast_bytes"] > row["multicast_bytes"] else way
         ratios = (f"{peer['median'] / ours['median']:.2f}" for peer in peers)
         verdict = way if row["correct"] else "WRONG DATA"
         times.append([size, ours["calls"], verdict, *map(_time, seconds), *ratios])
@@ -184,7 +191,8 @@ def _report(result: dict[str, Any]) -> str:
     first = result["first_call"]
     parts = [
         f"{result['library']}, {result['ranks']} ranks on {result['hosts']} hosts. The first call"
-        f" ({units.format_size(first['size'])}) took {first['seconds']:.2f} s.",
+        f" ({units.format_size(first['size'])}) took {first['seconds']:.2f} s,"
+        f" the second {first['second']:.2f} s and the third {first['third']:.2f} s.",
         "Time of the slowest rank: median (quartiles, or the range of under 20 calls)",
         figures.table(
             ["size", "calls", "way", *names, *(f"speed / {name}" for name in names[1:])], times

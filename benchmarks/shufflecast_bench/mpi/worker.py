@@ -28,18 +28,24 @@ from shufflecast.meeting import host_identity
 WORLD = MPI.COMM_WORLD
 # Below this size the traffic of the barriers would drown that of the broadcast.
 _COUNT_TRAFFIC_FROM = 2**20
+_LARGEST_WARM_UP = 16 * 2**20
+
+Broadcast = Callable[[Any], Any]
 
 
-def communicators(algorithms: list[str]) -> dict[str, MPI.Intracomm]:
-    """One communicator for each contender."""
-    comms = {"shufflecast": shufflecast_mpi.accelerate(WORLD.Dup()), "default": WORLD.Dup()}
+def contenders(algorithms: list[str], method: str) -> dict[str, Broadcast]:
+    """Each one's ``Bcast`` or ``bcast``, on a communicator of its own.
+
+    MPI's are taken before ours is in place, so that they do not pass through it.
+    """
+    calls = {"default": getattr(WORLD.Dup(), method)}
     if MPI.get_vendor()[0] == "Open MPI":
         library = ctypes.CDLL(MPI.__file__)
         for name in algorithms:
             tuning.choose(library, tuning.ALGORITHMS[name])
-            comms[name] = WORLD.Dup()
+            calls[name] = getattr(WORLD.Dup(), method)
         tuning.choose(library, tuning.DEFAULT)
-    return comms
+    return {"shufflecast": getattr(shufflecast_mpi.accelerate(WORLD.Dup()), method), **calls}
 
 
 def traffic() -> np.ndarray[Any, Any]:
@@ -51,7 +57,7 @@ def traffic() -> np.ndarray[Any, Any]:
     )
 
 
-def timed(call: Callable[..., Any], argument: Any) -> tuple[float, Any]:
+def timed(call: Broadcast, argument: Any) -> tuple[float, Any]:
     """How long this rank spends in a broadcast that all ranks enter together, and its result."""
     WORLD.Barrier()
     start = time.perf_counter()
@@ -59,27 +65,34 @@ def timed(call: Callable[..., Any], argument: Any) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
+def warm_up(call: Broadcast, size: int, times: int) -> list[float]:
+    """The slowest rank's time for each of some calls that are reported apart."""
+    data = np.ones(min(size, _LARGEST_WARM_UP), np.uint8)
+    return [WORLD.allreduce(timed(call, data)[0], MPI.MAX) for _ in range(times)]
+
+
 def measure(
-    comms: dict[str, MPI.Intracomm], size: int, repeats: int, objects: bool, counts_host: bool
+    calls: dict[str, Broadcast], size: int, repeats: int, objects: bool, counts_host: bool
 ) -> dict[str, Any]:
     """Broadcast ``size`` bytes with each contender in turn, checking what arrives."""
     data = np.full(size, 255, np.uint8)
     if WORLD.rank == 0:
         data[:] = np.resize(np.random.default_rng(0).integers(0, 256, 65537, np.uint8), size)
-    seconds: dict[str, list[float]] = {name: [] for name in comms}
-    wire = {name: np.zeros(2) for name in comms}
+    seconds: dict[str, list[float]] = {name: [] for name in calls}
+    wire = {name: np.zeros(2) for name in calls}
     checksums = []
     count_traffic = size >= _COUNT_TRAFFIC_FROM
+    warm_up(calls["shufflecast"], size, 1)  # At a new size, it races the two ways.
     before = shufflecast_mpi.stats()
-    for name in interleave(list(comms), repeats):
+    for name in interleave(list(calls), repeats):
         if WORLD.rank == 0:
             data += 1
         earlier = traffic() if count_traffic else 0
         if objects:
-            elapsed, result = timed(comms[name].bcast, data.tobytes() if WORLD.rank == 0 else None)
+            elapsed, result = timed(calls[name], data.tobytes() if WORLD.rank == 0 else None)
             data = np.frombuffer(result, np.uint8).copy()
         else:
-            elapsed, _ = timed(comms[name].Bcast, data)
+            elapsed, _ = timed(calls[name], data)
         WORLD.Barrier()  # No rank may take the CPU for its checksum while another is timed.
         if count_traffic:
             wire[name] += (traffic() - earlier) * counts_host
@@ -88,41 +101,42 @@ def measure(
     after = shufflecast_mpi.stats()
 
     everyone = WORLD.allgather((seconds, wire, checksums))
-    contenders = {}
-    for name in comms:
+    entries = {}
+    for name in calls:
         sent, received = np.sum([rank[1][name] for rank in everyone], axis=0) / repeats
-        contenders[name] = {
+        entries[name] = {
             "seconds": np.max([rank[0][name] for rank in everyone], axis=0).tolist(),
             "sent_bytes": round(sent) if count_traffic else None,
             "received_bytes": round(received) if count_traffic else None,
         }
     return {
         "size": size,
-        "contenders": contenders,
+        "contenders": entries,
         "correct": all(rank[2] == checksums for rank in everyone),
         "multicast_bytes": (after.multicast_bytes - before.multicast_bytes) // repeats,
+        "unicast_bytes": (after.unicast_bytes - before.unicast_bytes) // repeats,
     }
 
 
 def main() -> None:
     """Run the plan in ``sys.argv[1]``."""
     plan = json.loads(sys.argv[1])
-    comms = communicators(plan["algorithms"])
+    calls = contenders(plan["algorithms"], "bcast" if plan["objects"] else "Bcast")
     hosts = WORLD.allgather(host_identity())
     counts_host = hosts.index(hosts[WORLD.rank]) == WORLD.rank
-    # Connections and the group are made by the first call, which is reported apart.
-    warm_up = np.ones(min(max(size for size, _ in plan["cases"]), 16 * 2**20), np.uint8)
-    first_call = WORLD.allreduce(timed(comms["shufflecast"].Bcast, warm_up)[0], MPI.MAX)
-    for comm in comms.values():
-        comm.Bcast(warm_up[: 2**20])
+    # MPI opens its connections first. Our first call then sets the group up, and the second races.
+    for call in list(calls.values())[1:]:
+        warm_up(call, 2**20, 1)
+    size = min(max(size for size, _ in plan["cases"]), _LARGEST_WARM_UP)
+    first, second, third = warm_up(calls["shufflecast"], size, 3)
     job = {
         "library": "{} {}.{}.{}".format(MPI.get_vendor()[0], *MPI.get_vendor()[1]),
         "hosts": len(set(hosts)),
         "ranks": WORLD.size,
-        "first_call": {"size": warm_up.size, "seconds": first_call},
+        "first_call": {"size": size, "seconds": first, "second": second, "third": third},
     }
     rows = [
-        measure(comms, size, calls, plan["objects"], counts_host) for size, calls in plan["cases"]
+        measure(calls, size, times, plan["objects"], counts_host) for size, times in plan["cases"]
     ]
     if WORLD.rank == 0:
         print(RESULT_MARK + json.dumps(job | {"sizes": rows}), flush=True)

@@ -12,9 +12,11 @@ import json
 import pickle
 import sys
 import threading
+import time
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 WORLD = MPI.COMM_WORLD
 RANK = WORLD.rank
@@ -111,6 +113,28 @@ def _intercommunicator():
 
 def large_merged():
     return _once(_intercommunicator().Merge(RANK < 2))
+
+
+def large_other_objects_for_one_handle():
+    class Own(MPI.Intracomm):
+        def Bcast(self, buf, root=0):
+            super().Bcast(buf, root)
+
+    handle = WORLD.Dup()
+    comms = [
+        MPI.Intracomm(handle),
+        MPI.Comm(handle),
+        Own(handle),
+        pkl5.Intracomm(handle),
+        MPI.Comm.f2py(handle.py2f()),
+        MPI.Comm.fromhandle(handle.handle),
+    ]
+    # Each rank takes another of them at each call.
+    return [sent(comms[(RANK + n) % len(comms)], 1) for n in range(len(comms))]
+
+
+def large_pkl5():
+    return digest(pkl5.Intracomm(WORLD).bcast(data(), 2))
 
 
 def large_buffer_specs():
@@ -222,6 +246,45 @@ def large_objects():
     return results
 
 
+def large_pickle_buffers():
+    buffers = [pickle.PickleBuffer(kind(data().tobytes())) for kind in (bytes, bytearray)]
+    return [[type(each).__name__, *digest(bytearray(each))] for each in WORLD.bcast(buffers, 1)]
+
+
+def large_nonblocking_beside_other_requests():
+    """The first calls on a communicator, while the program does all that could get in their way."""
+    comm, values, total = WORLD.Dup(), [data() for _ in range(4)], np.array([RANK + 100])
+    note = np.zeros(1, "i")
+    requests = [comm.Irecv(note)]
+    if RANK == 0:  # It comes only once rank 1 has got past its own calls.
+        WORLD.recv(source=1)
+    requests += [comm.Ibcast(each, root) for root, each in enumerate(values)]
+    requests.append(comm.Iallreduce(MPI.IN_PLACE, total))
+    if RANK == 1:
+        WORLD.send(None, 0)
+    if RANK == 2:  # The others are in a constructor meanwhile.
+        requests[1].Wait()
+    WORLD.Dup().Free()
+    blocking = sent(comm, 2)
+    requests.append(comm.Isend(np.array([RANK], "i"), (RANK + 1) % 4))
+    kinds = {type(request).__name__ for request in requests}
+    MPI.Request.Waitall(requests)
+    comm.Free()
+    return digest(*values, total, note), blocking, [*kinds], any(requests)
+
+
+def large_nonblocking_outlives_its_arguments():
+    comm, values = WORLD.Dup(), data(2 * N)
+    strided = MPI.DOUBLE.Create_vector(N, 1, 2).Commit()
+    request = comm.Ibcast([values, 1, strided], 3)
+    strided.Free()
+    comm.Free()
+    deadline = time.monotonic() + 60
+    while not request.Test() and time.monotonic() < deadline:
+        time.sleep(0.001)
+    return digest(values), bool(request)
+
+
 def large_pending_sends():
     """The root cannot enter the broadcast until a send that was left pending has arrived."""
     outgoing, incoming = data(50 * N), data(50 * N)
@@ -261,6 +324,21 @@ def native_small_objects():
     return repr([WORLD.bcast(each, root=3) for each in objects])
 
 
+def native_objects_from_two_threads():
+    """mpi4py lets one thread at a time broadcast an object, which takes two calls."""
+    results = []
+
+    def broadcast(size):
+        results.extend(len(WORLD.bcast(bytes(size))) for _ in range(10))
+
+    threads = [threading.Thread(target=broadcast, args=(size,)) for size in (200, 3000)]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    return sorted(results)
+
+
 def native_one_host():
     return from_every_root(WORLD.Split(RANK if RANK != 3 else 1)), sent(MPI.COMM_SELF)
 
@@ -272,9 +350,10 @@ def native_intercommunicator():
 
 
 def native_nonblocking():
-    values = data()
-    WORLD.Ibcast(values, 1).Wait()
-    return digest(values)
+    values, inter = [data(10), data(10_000), data()], _intercommunicator()
+    requests = [WORLD.Ibcast(each, 1) for each in values[:2]]
+    requests.append(inter.Ibcast(values[2], [MPI.ROOT, MPI.PROC_NULL, 0, 0][RANK]))
+    return MPI.Request.waitall(requests), digest(*values)
 
 
 def native_bad_input():
@@ -297,10 +376,10 @@ def native_bad_input():
         [values, N, MPI.DOUBLE.Create_contiguous(1)],  # Not committed.
         [None, N, MPI.DOUBLE],
     ]
-    errors = [raised(WORLD.Bcast, spec) for spec in specs]
+    errors = [raised(call, spec) for spec in specs for call in (WORLD.Bcast, WORLD.Ibcast)]
     for root in (4, -7, "0", None, 2**40):
-        errors += [raised(WORLD.Bcast, values, root), raised(WORLD.bcast, values, root)]
-    errors += [raised(freed.Bcast, values), raised(freed.bcast, values)]
+        errors += [raised(call, values, root) for call in (WORLD.Bcast, WORLD.Ibcast, WORLD.bcast)]
+    errors += [raised(call, values) for call in (freed.Bcast, freed.Ibcast, freed.bcast)]
     if RANK != 0:
         errors.append(raised(WORLD.Bcast, values.tobytes(), 0))
     assert None not in errors, errors
@@ -308,10 +387,14 @@ def native_bad_input():
 
 
 def native_still_an_mpi4py_communicator():
-    from mpi4py.util import pkl5
-
+    WORLD.free()
     return [
-        isinstance(WORLD, MPI.Intracomm),
+        type(WORLD)
+        is type(WORLD.Dup())
+        is type(MPI.Comm.fromhandle(WORLD.handle))
+        is MPI.Intracomm,
+        pickle.loads(pickle.dumps(MPI.Intracomm(WORLD))) == WORLD,
+        [WORLD.Bcast.__name__, WORLD.bcast.__doc__],
         MPI.Comm.f2py(WORLD.py2f()) == WORLD,
         pickle.loads(pickle.dumps(WORLD)) is WORLD,
         copy.deepcopy(WORLD) is WORLD,

@@ -16,7 +16,7 @@ import numpy as np
 
 import shufflecast
 import shufflecast_mpi
-from shufflecast_mpi import MPI, policy, transfer
+from shufflecast_mpi import MPI, buffers, policy, transfer
 
 WORLD = MPI.COMM_WORLD
 RANK = WORLD.rank
@@ -180,8 +180,60 @@ def multicast_stops():
 
 
 def no_multicast():
+    comm = WORLD.Dup()
     with multicast_blocked(1):
-        return [way(comm) for comm in (WORLD.Dup(), WORLD.Dup()) for _ in range(2)]
+        return [way(comm) for _ in range(2)]
+
+
+def late_ranks():
+    """A late root finds the others gone back into MPI, and a late receiver its message waiting."""
+    ways = [way(WORLD)]
+    for late in range(3):
+        time.sleep(0.15 * (late == RANK))
+        ways.append(way(WORLD))
+    return ways
+
+
+def nonblocking_while_computing():
+    """The data comes though this thread makes no MPI call, even if the multicast fails."""
+    comm, outcomes = WORLD.Dup(), []
+    for failing_rank in (None, 2):
+        values, before = np.full(SIZE, RANK + 1, np.uint8), shufflecast_mpi.stats()
+        with replaced(failing_rank, "recv_into", fail):
+            request = comm.Ibcast(values)
+            deadline = time.monotonic() + 60
+            while (values != 1).any() and time.monotonic() < deadline:
+                time.sleep(0.01)
+            arrived = bool((values == 1).all())
+            request.Wait()
+        outcomes.append([arrived, shufflecast_mpi.stats().fallbacks - before.fallbacks])
+    comm.Free()
+    return outcomes
+
+
+def race():
+    """Whichever way is made slow loses, and a new communicator goes by that."""
+
+    def slowly(call):
+        time.sleep(0.1)
+        return call()
+
+    comm = WORLD.Dup()
+    ways = [way(comm, size=size) for size in (SIZE // 2, SIZE // 2)]
+    with replaced(0, "send", slowly):
+        ways += [way(comm) for _ in range(2)]
+    real = buffers.native_broadcast
+    buffers.native_broadcast = lambda *arguments: slowly(lambda: real(*arguments))
+    ways += [way(comm, size=SIZE // 4) for _ in range(2)]
+    buffers.native_broadcast = real
+    return [*ways, way(WORLD.Dup())]
+
+
+def spawned():
+    """A process that does not use this package takes part in a merged communicator."""
+    code = "from mpi4py import MPI; comm = MPI.Comm.Get_parent().Merge(True); comm.bcast(None)"
+    merged = WORLD.Spawn(sys.executable, ["-c", code]).Merge(False)
+    return len(merged.bcast(bytes(SIZE)))
 
 
 def over_2_gib():
