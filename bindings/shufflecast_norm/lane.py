@@ -11,7 +11,7 @@ from shufflecast_norm.errors import ArgumentError, check_range
 
 PACKET_OVERHEAD = 20 + 8 + 24
 """IP, UDP and the lane's own header."""
-MAX_FRAME = 320 * 2**10
+MAX_FRAME = 1088 * 2**10
 MAX_AWAITED: int = lib.SC_MAX_AWAITED
 
 
@@ -80,7 +80,7 @@ class Lane:
         count = lib.sc_lane_gather(self._lane, timeout, self._missing)
         return ffi.unpack(self._missing, count) if count else ()
 
-    def read(self, timeout: float, *, borrow: bool) -> tuple[memoryview, int, bool] | None:
+    def read(self, timeout: float, borrow: bool) -> tuple[memoryview, int, bool] | None:
         """The next frame, valid until the next call, its source and whether it came by multicast.
 
         With `borrow`, the poller is not woken until `give_back`, and `kick` ends the wait.

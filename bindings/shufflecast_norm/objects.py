@@ -27,6 +27,18 @@ def trim_pool() -> None:
     lib.sc_pool_trim()
 
 
+def take_block(size: int) -> memoryview:
+    """Memory that is not cleared, and goes back to the pool with the last view of it."""
+    pointer = lib.sc_pool_take(size)
+    if not pointer:
+        raise MemoryError
+    return _owned(pointer, size)
+
+
+def _owned(pointer: Any, size: int) -> memoryview:
+    return memoryview(ffi.buffer(ffi.gc(pointer, lib.sc_pool_release), size))
+
+
 class NormObject:
     """Something being sent or received. `sender` is None for this session's own."""
 
@@ -77,7 +89,7 @@ class DataObject(NormObject):
         return self._data
 
     def _own(self, pointer: Any) -> None:
-        self._data = memoryview(ffi.buffer(ffi.gc(pointer, lib.sc_pool_release), self.size))
+        self._data = _owned(pointer, self.size)
 
     def _end(self, *, completed: bool) -> None:
         super()._end(completed=completed)

@@ -143,7 +143,7 @@ class AsyncGroup:
 async def _run(call: Call[Any, _Result]) -> _Result:
     ended, call.request.on_done = _signal()
     try:
-        call.start(watch=False)
+        call.start()
         while not call.request.done:
             await asyncio.wait([ended], timeout=call.next_wait())
             call.tick()

@@ -41,6 +41,7 @@ _REPORT_INTERVAL = 0.1
 _LONGEST_WAIT = 1.0
 _STRAGGLER_GRACE = 1.0
 _NAMED_FAILURES = 8
+_NOBODY = frozenset[int]()
 _REAL = (float, int, numbers.Real)  # the builtins first, since they are quick to test for
 _PHYSICAL_MEMORY = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
@@ -106,11 +107,12 @@ class Call(abc.ABC, Generic[_Request, _Result]):
         """Wait in this thread."""
         request = self.request
         try:
-            self.start(watch=True)
+            timeout = self.deadline.timeout
+            longest = _REPORT_INTERVAL if self._progress else _LONGEST_WAIT
+            self.start(timeout if timeout < longest else longest)
             while not request.done:
+                self.tick()
                 self._engine.wait(request, self.next_wait())
-                if not request.done:
-                    self.tick()
             return self.outcome()
         except BaseException:
             self.withdraw()
@@ -143,8 +145,8 @@ class Call(abc.ABC, Generic[_Request, _Result]):
         self._engine.wait(self.request, None)
 
     @abc.abstractmethod
-    def start(self, *, watch: bool) -> None:
-        """With `watch`, this thread goes on to wait in the engine."""
+    def start(self, wait: float | None = None) -> None:
+        """With `wait`, this thread waits in the engine: for that long at first, and then on."""
 
     @abc.abstractmethod
     def outcome(self) -> _Result:
@@ -166,7 +168,11 @@ class SendCall(Call[Send, None]):
         deadline: Deadline,
         progress: Progress | None,
     ) -> None:
-        excluded = frozenset(map(_member_id, exclude))
+        excluded = (
+            _NOBODY
+            if type(exclude) is tuple and not exclude
+            else frozenset(map(_member_id, exclude))
+        )
         parts: Sequence[memoryview]
         if type(data) is Parts:
             parts, size, description = data, sum(map(len, data)), b""
@@ -176,7 +182,7 @@ class SendCall(Call[Send, None]):
         self.size = size
         grace = min(_STRAGGLER_GRACE, deadline.timeout / 4)
         request = Send(parts, size, grace, excluded, description, progress=(0, size))
-        super().__init__(engine, request, deadline, progress)
+        Call.__init__(self, engine, request, deadline, progress)
 
     def detach(self) -> None:
         """Make it a call that nobody waits in. A short one may then share a parcel."""
@@ -185,8 +191,8 @@ class SendCall(Call[Send, None]):
         if request.shares:  # it would be copied anyway, and the caller may use its buffer again
             request.parts = (memoryview(b"".join(request.parts)),)
 
-    def start(self, *, watch: bool) -> None:
-        self._engine.send(self.request, watch=watch)
+    def start(self, wait: float | None = None) -> None:
+        self._engine.send(self.request, wait)
 
     def outcome(self) -> None:
         request = self.request
@@ -226,10 +232,10 @@ class ReceiveCall(Call[Receive, Message]):
         self._target: Target | None
         view, self._target = (None, None) if buffer is None else target_of(buffer)
         capacity = _PHYSICAL_MEMORY if view is None else len(view)
-        super().__init__(engine, Receive(capacity, view, sender), deadline, progress)
+        Call.__init__(self, engine, Receive(capacity, view, sender), deadline, progress)
 
-    def start(self, *, watch: bool) -> None:
-        self._engine.receive(self.request)
+    def start(self, wait: float | None = None) -> None:
+        self._engine.receive(self.request, wait)
 
     def outcome(self) -> Message:
         request = self.request

@@ -40,7 +40,7 @@ class Submissions:
                 self._thread.start()
             self._bytes, self._count = self._bytes + call.size, self._count + 1
             try:
-                call.start(watch=False)
+                call.start()
             except BaseException:
                 call.withdraw()
                 raise

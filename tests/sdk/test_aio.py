@@ -1,4 +1,5 @@
 import asyncio
+import time
 
 import pytest
 
@@ -42,7 +43,10 @@ def test_cancelling_recv_at_any_moment_loses_no_message(cluster, into):
     async def main():
         async with await join(cluster, size=2) as receiver:
             sender.wait_for(2, timeout=30)
-            sending = cluster.pool.submit(lambda: [sender.send(data) for data in sent])
+            # With pauses, or every call would find a message waiting.
+            sending = cluster.pool.submit(
+                lambda: [sender.send(m) or time.sleep(0.002) for m in sent]
+            )
             received, cancelled = [], 0
             for attempt in range(100_000):
                 task = asyncio.create_task(receive(receiver))

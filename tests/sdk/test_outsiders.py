@@ -13,13 +13,14 @@ import zmq
 from shufflecast.transport.carriers.connection import Outgoing
 from shufflecast.transport.carriers.zeromq import _key_pair
 from shufflecast.transport.protocol import wire
+from shufflecast.transport.protocol.duty import Chunk
 from shufflecast.transport.sealer import Sealer
 from shufflecast_bench.lab import MULTICAST
 from tests.norm import packets
 from tests.sdk.conftest import MIB, eventually, noise
 
 NORM_PORT, DATAGRAM_PORT = 7601, 7602
-LONG = 300_000  # too long for a burst, so NORM carries it
+LONG = 300_000  # too long for a first burst, so NORM carries it
 
 
 class Outsider:
@@ -181,7 +182,7 @@ def test_the_stream_port_takes_nothing_from_outsiders_and_no_replay(cluster):
         with socket.create_connection(place) as sock:
             end = Outgoing(sock, key, (sender.member_id, receiver.member_id), serial, bulk=True)
             header = wire.Header(wire.Kind.CHUNK, sender.member_id, 9, serial, len(message))
-            end.add_chunk(Sealer(key).close(header, memoryview(message)), 0)
+            end.add_chunk(Chunk(header, *Sealer(key).close(header, memoryview(message))), 0)
             end.write()
 
     connection(key, 2, b"by a member's key")

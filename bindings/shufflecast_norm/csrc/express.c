@@ -48,6 +48,13 @@ static bool predicted(const struct sc_assembly *assembly, const uint8_t *packet,
            !memcmp(packet + DATA_CODING_AT, assembly->info + INFO_CODING_AT, CODING_SIZE);
 }
 
+bool sc_express_predicts(const struct sc_express *express, const uint8_t *packet, size_t size) {
+    const struct sc_assembly *assembly = &express->assembly;
+    return assembly->data && size > STAMPED_DATA && predicted(assembly, packet, size) &&
+           sc_packet_node(packet) == sc_packet_node(assembly->info) &&
+           sc_read16(packet + OBJECT_AT) == express->newest;
+}
+
 static void store(struct sc_assembly *assembly, const uint8_t *payload, size_t size) {
     memcpy(assembly->data + assembly->filled.offset, payload, size);
     advance(assembly, &assembly->filled);

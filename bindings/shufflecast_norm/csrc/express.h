@@ -56,6 +56,8 @@ enum sc_verdict {
 /* The packet has passed the checks of a restricted session, and `replay` is over. */
 enum sc_verdict sc_express_offer(struct sc_express *express, struct sc_replay *replay,
                                  const uint8_t *packet, size_t size, double arrival);
+/* Whether an unchecked packet is the next of the assembly, which would take it. */
+bool sc_express_predicts(const struct sc_express *express, const uint8_t *packet, size_t size);
 /* How long it should take, at the pace so far, for `most` bytes or the rest to come. */
 double sc_express_time_for(const struct sc_express *express, size_t most, double arrival);
 /* The next packet for libnorm, or NULL when the replay is over. */

@@ -56,6 +56,7 @@ void sc_instance_close(const void *instance, int poller);
 bool sc_next_event(const void *instance, uint64_t wanted, struct sc_event *event);
 
 void sc_pool_allow(uint64_t size);
+char *sc_pool_take(size_t size);
 void sc_pool_release(char *data);
 void sc_pool_trim(void);
 

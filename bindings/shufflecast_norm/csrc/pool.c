@@ -22,9 +22,7 @@ static struct block *block_of(const char *data) {
 
 static bool worth_keeping(size_t size) { return size >= SMALLEST_KEPT && size <= KEPT_SIZE; }
 
-/* The size comes from the wire, and libnorm does not say for which session it asks. */
-char *sc_pool_allocate(size_t size) {
-    if (size > largest) return NULL;
+char *sc_pool_take(size_t size) {
     bool keep = worth_keeping(size);
     struct block *block = NULL;
     for (int i = 0; keep && !block && i < KEPT_COUNT; i++) block = atomic_exchange(&kept[i], NULL);
@@ -33,6 +31,9 @@ char *sc_pool_allocate(size_t size) {
     block->size = size;
     return block->data;
 }
+
+/* The size comes from the wire, and libnorm does not say for which session it asks. */
+char *sc_pool_allocate(size_t size) { return size > largest ? NULL : sc_pool_take(size); }
 
 void sc_pool_release(char *data) {
     struct block *block = block_of(data);

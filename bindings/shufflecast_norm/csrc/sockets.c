@@ -2,10 +2,13 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <netinet/udp.h>
+#include <sched.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/syscall.h>
 #include <sys/timerfd.h>
 #include <time.h>
+#include <unistd.h>
 
 #include "layer.h"
 
@@ -23,6 +26,8 @@ int __real_timerfd_settime(int fd, int flags, const struct itimerspec *value,
 
 /* The kernel's default ceiling (fs.nr_open). Only the pages in use take memory. */
 enum { MAX_DESCRIPTORS = 1 << 20 };
+
+enum { SHORT_SLICE_NS = 200000 };
 
 static const double LONGEST_NAP = 0.004;
 
@@ -238,8 +243,29 @@ static int after_sleep(const struct sc_port *port, struct epoll_event *events, i
     return count;
 }
 
+/* A socket's buffer lasts only a few milliseconds. From Linux 6.12 a thread that asks for a short
+ * time slice gets a core sooner, though no more of it. Earlier kernels ignore the request. */
+static void ask_for_short_slices(void) {
+    static _Thread_local bool asked;
+    struct {
+        uint32_t size, policy;
+        uint64_t flags;
+        int32_t nice;
+        uint32_t priority;
+        uint64_t runtime, deadline, period;
+    } attributes;
+    if (asked) return;
+    asked = true;
+    if (syscall(SYS_sched_getattr, 0, &attributes, sizeof attributes, 0) == 0 &&
+        attributes.policy == SCHED_OTHER) {
+        attributes.runtime = SHORT_SLICE_NS;
+        syscall(SYS_sched_setattr, 0, &attributes, 0);
+    }
+}
+
 int __wrap_epoll_wait(int poller, struct epoll_event *events, int capacity, int timeout) {
     if (!tracked(poller)) return __real_epoll_wait(poller, events, capacity, timeout);
+    ask_for_short_slices();
     bool refused = false;
     pthread_rwlock_rdlock(&watching);
     for (struct sc_port *port = watched[poller]; port; port = port->next)

@@ -6,12 +6,12 @@ Nothing here repairs: a parcel that is not confirmed in time goes again as an or
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from shufflecast.roster import Member
 from shufflecast.settings import Settings
 from shufflecast.transport.carriers.network import Network
-from shufflecast.transport.protocol.burst import Burst
+from shufflecast.transport.protocol.burst import LARGEST_BURST, Burst
 from shufflecast.transport.protocol.peers import Peers
 from shufflecast.transport.protocol.plan import best_fanout
 from shufflecast.transport.protocol.route import Route
@@ -41,16 +41,20 @@ class Flight:
 
     shipment: Shipment
     audience: Audience
+    size: int
+    """The bytes of all its copies."""
     due: float
     watched: bool
-    credits: dict[int, Credit] = field(default_factory=dict)
+    credits: dict[int, Credit]
 
 
 class Bursts:
     def __init__(
         self, peers: Peers, network: Network, settings: Settings, counters: Counters
     ) -> None:
-        self.control = Burst((settings.rate or math.inf) / 8)
+        self.control = Burst(
+            (settings.rate or math.inf) / 8, min(network.direct.room, LARGEST_BURST)
+        )
         self._peers, self._network, self._counters = peers, network, counters
         self._cached: tuple[int, frozenset[int], Audience] | None = None
 
@@ -77,22 +81,24 @@ class Bursts:
         self._cached = (routes.version, exclude, audience)
         return audience
 
-    def suits(self, span: int, audience: Audience, now: float) -> bool:
-        copies = len(audience.places)
+    def prepare(self, shipment: Shipment, audience: Audience, watched: bool) -> Flight | None:
+        """A flight that is ready to be sent, if the parcel may go in a burst."""
+        span, copies = shipment.parcel.span, len(audience.places)
         if not audience.reachable or (copies > 1 and best_fanout(span, copies) < copies):
-            return False
-        return self.control.allows(span * copies, now)
-
-    def prepare(self, shipment: Shipment, audience: Audience, *, watched: bool) -> Flight:
+            return None
+        patience = self.control.patience(span * copies, shipment.started)
+        if not patience:
+            return None
         self._network.direct.expect(shipment.header.number, audience.ids)
-        return Flight(shipment, audience, shipment.started + self.control.patience, watched)
+        return Flight(shipment, audience, span * copies, shipment.started + patience, watched, {})
 
     def send(self, flight: Flight) -> None:
         header, audience, counters = flight.shipment.header, flight.audience, self._counters
         if not audience.places:
             return
-        chunk = self._network.sealer.close(header, flight.shipment.parcel.read(0, header.span))
-        self._network.direct.send(chunk.head, chunk.data, audience.packet_size, audience.places)
+        parcel = flight.shipment.parcel
+        head, data = self._network.sealer.close(header, parcel.read(0, parcel.span))
+        self._network.direct.send(head, data, audience.packet_size, audience.places)
         counters.chunks += 1
         if audience.multicast:
             counters.multicast_bytes += header.size
@@ -103,6 +109,5 @@ class Bursts:
     def ended(self, flight: Flight, missing: int, now: float, *, lost: bool) -> None:
         """`missing` members have not confirmed on the lane."""
         self._counters.feedback_messages += len(flight.audience.ids) - missing
-        size = flight.shipment.header.span * len(flight.audience.places)
         if lost or not missing:
-            self.control.ended(size, flight.shipment.started, now, burst=True, lost=lost)
+            self.control.ended(flight.size, flight.shipment.started, now, burst=True, lost=lost)

@@ -8,13 +8,14 @@ import time
 from shufflecast.settings import Settings
 from shufflecast.transport.carriers.network import Network
 from shufflecast.transport.keys import CIPHER_OVERHEAD
+from shufflecast.transport.protocol.duty import Chunk
 from shufflecast.transport.protocol.peers import Peers
-from shufflecast.transport.protocol.plan import Plan
+from shufflecast.transport.protocol.plan import SMALLEST_STREAM_CHUNK, Plan
 from shufflecast.transport.protocol.transfer import Output, Pace, Sending, Transfer
-from shufflecast.transport.protocol.wire import Assignment, Header, Kind, Tally
+from shufflecast.transport.protocol.wire import MAX_UNICAST_CHUNK, Assignment, Header, Kind, Tally
 from shufflecast.transport.sending import Counters, Shipment
 
-_SMALLEST_PART = 2**18
+_HOP_TIME = 0.0002
 _PLANS_KEPT = 4
 
 
@@ -78,7 +79,8 @@ class Delivery:
         for sending in output.chunks if plan else ():
             self._send(header._replace(offset=sending.start), sending, now)
         if output.probe:
-            chunk = self._network.sealer.close(header, self.shipment.parcel.read(*output.probe))
+            probe = self.shipment.parcel.read(*output.probe)
+            chunk = Chunk(header, *self._network.sealer.close(header, probe))
             multicast.send(chunk, output.release, repeated=len(chunk.data))
         return output
 
@@ -96,12 +98,12 @@ class Delivery:
         if not segment:
             multicast.prepare(self._id, self._peers.routes.packet_size)
             segment = multicast.segment
-        # Receivers check one part of a short message while the next is on its way.
-        part = max(self.shipment.header.span // 2 + segment, _SMALLEST_PART)
-        chunk = max(min(pacer.chunk(len(self.shipment.members)), part) // segment, 1) * segment
+        chunk = max(pacer.chunk(len(self.shipment.members)) // segment, 1) * segment
         chunk -= CIPHER_OVERHEAD * self._network.sealer.encrypt
         cap = (self._settings.rate or math.inf) / 8
-        return Pace(chunk, pacer.window(chunk), pacer.round_trip, chunk / pacer.throughput, cap)
+        least = max(int(min(multicast.speed, cap) * _HOP_TIME), SMALLEST_STREAM_CHUNK)
+        window, chunk_time = pacer.window(chunk), chunk / pacer.throughput
+        return Pace(chunk, window, pacer.round_trip, chunk_time, cap, min(least, MAX_UNICAST_CHUNK))
 
     def _poll(self, member: int, poll: Header, plan: Plan | None, now: float) -> None:
         role = plan.roles.get(member) if plan and plan.id else None
@@ -112,7 +114,7 @@ class Delivery:
         network, counters, plan = self._network, self._counters, self.transfer.plan
         start, end = sending.start, sending.end
         payload = self.shipment.parcel.read(start, end)
-        chunk = network.sealer.close(header, payload)
+        chunk = Chunk(header, *network.sealer.close(header, payload))
         counters.chunks += 1
         body_end = min(end, header.size)
         if sending.multicast:

@@ -26,12 +26,14 @@ log = logging.getLogger("shufflecast")
 
 TICK = 0.02
 
+_TICK_DUE = 0.9 * TICK
 _IDLE = 1.0
 _RECEIVING = 0.25
 _SHORTEST_PATIENCE = 10.0
 _QUIET_AFTER_WARNING = 10.0
 _FRAMES_A_TURN = 64
 _RECENT = 2.0
+_BEACON = int(Kind.BEACON)
 
 
 class Dispatcher:
@@ -65,7 +67,7 @@ class Dispatcher:
         """How long the next turn may be put off if nothing arrives."""
         if self._network.zeromq.unread or self.lane_unread:
             return 0
-        if self.outbox.busy or self._network.streams.busy or self._surveys.listener.askers:
+        if self._network.streams.busy or self.outbox.busy or self._surveys.listener.askers:
             return TICK
         return _RECEIVING if self.inbox.incoming else _IDLE
 
@@ -79,43 +81,69 @@ class Dispatcher:
             self.outbox.unlisted(peer)
         self._share_members()
 
-    def read(self, ready: list[tuple[int, int]], *, lane: bool) -> None:
-        """Take in what the poller found. The lane is left alone unless `lane` is true."""
-        network, events = self._network, dict(ready)
+    def withdraw(self, call: Send | Receive) -> None:
+        if isinstance(call, Send):
+            self.outbox.withdraw(call, self.now)
+        else:
+            self.inbox.withdraw(call, self.now)
+
+    def read(self, ready: list[tuple[int, int]], *, lane: bool) -> bool:
+        """Take in what the poller found, and return whether `step` is due.
+
+        The lane is left alone unless `lane` is true.
+        """
+        network, now = self._network, self.now
+        streams, others = [], set()
+        for entry in ready:
+            if entry[0] in network.streams.ends:
+                streams.append(entry)
+            else:
+                others.add(entry[0])
+        due = now - self._ticked_at >= _TICK_DUE
         # Data goes first, so that the answer to a poll covers all that came before the poll.
-        if events.pop(network.completion_fd, None) or self.now - self._drained_at > _RECEIVING:
-            self._drained_at = self.now
-            for carrier, head, data in network.multicast.receive():
-                if opened := network.sealer.open(head, data):
-                    self._on_chunk(*opened, carrier, multicast=True)
-        shared, own = network.direct.input_fds
-        if lane and (self.lane_unread or shared in events or own in events):
-            self._read_lane()
-        self.lane_unread &= lane
-        if events.pop(network.zeromq.gate_fd, None):
-            network.zeromq.admit()
-        if events.pop(network.zeromq.frame_fd, None) or network.zeromq.unread:
-            for frame in network.zeromq.receive():
-                self._on_version_1(frame)
-        for fd, mask in events.items():
-            for member, content, is_chunk in network.streams.ready(fd, mask, self.now):
-                if not self._peers.hear(member, self.now):
+        if others or due or self.lane_unread or network.zeromq.unread:
+            due = True
+            self._read_others(others, lane=lane)
+        for fd, mask in streams:
+            for member, content, is_chunk in network.streams.serve(fd, mask, now):
+                due = True
+                if not self._peers.hear(member, now):
                     continue
                 if not is_chunk:
                     self._on_control(member, content)
                 elif opened := network.sealer.open(content):
-                    self._on_chunk(*opened, member, multicast=False)
+                    self._on_chunk(opened, member, multicast=False)
+        return due or bool(network.streams.troubles)
+
+    def _read_others(self, ready: set[int], *, lane: bool) -> None:
+        network = self._network
+        if network.completion_fd in ready or self.now - self._drained_at > _RECEIVING:
+            self._drained_at = self.now
+            for carrier, head, data in network.multicast.receive():
+                if opened := network.sealer.open(head, data):
+                    self._on_chunk(opened, carrier, multicast=True)
+        if lane and (self.lane_unread or not ready.isdisjoint(network.direct.input_fds)):
+            self._read_lane()
+        self.lane_unread &= lane
+        if network.zeromq.gate_fd in ready:
+            network.zeromq.admit()
+        if network.zeromq.frame_fd in ready or network.zeromq.unread:
+            for frame in network.zeromq.receive():
+                self._on_version_1(frame)
+        if network.streams.listener_fd in ready:
+            network.streams.accept(self.now)
 
     def take_burst(
-        self, call: Receive, header: Header, payload: memoryview, source: int, *, multicast: bool
+        self, call: Receive, header: Header, payload: memoryview, source: int, multicast: bool
     ) -> bool:
         """On a caller's thread: end its call with a burst and confirm that, if nothing is amiss."""
-        if header.kind == Kind.BEACON or not self._peers.hear(header.sender, self.now):
+        sender = header.sender
+        if header.kind == _BEACON or sender not in self._peers.known:
             return False
-        self._unsure[header.sender] = time.monotonic()
-        if not self.inbox.take_whole(call, header, payload, multicast=multicast):
+        self._unsure[sender] = time.monotonic()
+        if not self.inbox.take_whole(call, header, payload, multicast):
             return False
-        self._network.direct.confirm(header.sender, header.number, source)
+        self._network.direct.confirm(sender, header.number, source)
         return True
 
     def on_burst(self, header: Header, payload: memoryview, source: int, multicast: bool) -> None:
@@ -131,7 +159,7 @@ class Dispatcher:
     def step(self) -> list[Send | Receive]:
         """Act on what has come in and on the time, and return the calls that have ended."""
         now, streams = self.now, self._network.streams
-        if timers := now - self._ticked_at >= TICK * 0.9:
+        if timers := now - self._ticked_at >= _TICK_DUE:
             self._ticked_at = now
             self._tick(now)
         while streams.troubles:
@@ -139,16 +167,21 @@ class Dispatcher:
             self.outbox.on_trouble(member, trouble, now)
             if trouble is not Trouble.REFUSED:
                 self._relay.on_trouble(member, trouble, now)
-        output = self.inbox.step(now)
-        for sender, credit in output.credits:
-            self._send_credit(sender, credit)
-        self._relay.step(now)
-        for sender, count in output.missed:
-            self._report_missed(sender, count)
+        ended: list[Send | Receive] = []
+        if timers or self.inbox.changed:
+            output = self.inbox.step(now)
+            for sender, credit in output.credits:
+                self._send_credit(sender, credit)
+            for sender, count in output.missed:
+                self._report_missed(sender, count)
+            ended += output.finished
+        if self._relay.changed:
+            self._relay.step(now)
         sent = self.outbox.step(now, timers=timers)
         if sent or timers:
             self._surveys.log_changes(now, settled=bool(sent))
-        return [*output.finished, *sent]
+        ended += sent
+        return ended
 
     def say_goodbye(self) -> None:
         """Repeat on a stream each recent confirmation that nobody could ask for again."""
@@ -197,14 +230,17 @@ class Dispatcher:
                 self.lane_unread = False
                 return
             if opened := self._network.sealer.open(found[0]):
-                self.on_burst(opened[0].header, opened[1], *found[1:])
+                self.on_burst(*opened[:2], *found[1:])
 
     def _on_chunk(
-        self, chunk: Chunk, payload: memoryview, carrier: int, *, multicast: bool
+        self, opened: tuple[Header, memoryview, bytes, memoryview], carrier: int, *, multicast: bool
     ) -> None:
-        header = chunk.header
+        header, payload, head, data = opened
         if header.kind <= Kind.ENCRYPTED_CHUNK and self._peers.hear(header.sender, self.now):
-            self._relay.on_chunk(chunk, carrier, self.now, multicast=multicast)
+            if header.plan or header.lap:
+                self._relay.on_chunk(
+                    Chunk(header, head, data), carrier, self.now, multicast=multicast
+                )
             relayed = carrier != header.sender
             self.inbox.handle(header, payload, self.now, multicast=multicast, relayed=relayed)
 

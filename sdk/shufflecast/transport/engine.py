@@ -10,6 +10,7 @@ wholly, so that a signal handler may call the engine too.
 from __future__ import annotations
 
 import contextlib
+import functools
 import logging
 import select
 import threading
@@ -54,18 +55,19 @@ class Engine:
             opened.callback(self._wakeup.close)
             self._network = Network(place, interface, settings, sockets)
             opened.callback(self._network.close)
-            self._network.poller.register(self._wakeup.fileno(), select.EPOLLIN)
+            self._woken = (self._wakeup.fileno(), select.EPOLLIN)
+            self._network.poller.register(*self._woken)
             self._dispatcher = Dispatcher(place, interface, settings, self._network, fixed=fixed)
             self._final_stats = self._dispatcher.stats()
             self._resources = opened.pop_all()
         self._inbox, self._outbox = self._dispatcher.inbox, self._dispatcher.outbox
-        self._lane = self._network.direct
+        self._lane, self._open = self._network.direct, self._network.sealer.open
         self._lock = threading.RLock()
         self._changed = threading.Condition(self._lock)
         self._commands: deque[Callable[[], object]] = deque()
         self._borrower: Receive | None = None
         self._clock = time.monotonic()
-        self._stopping = self._ended = False
+        self._stopping = self._calls_ended = self._ended = False
         self._fault: BaseException | None = None
         self._thread = threading.Thread(
             target=self._run, name=f"shufflecast-{place.group}", daemon=True
@@ -86,35 +88,41 @@ class Engine:
         with self._lock:
             self._changed.wait_for(lambda: followed or self._ended)
 
-    def send(self, call: Send, *, watch: bool) -> None:
-        """Start a call. With `watch`, this thread goes on to `wait` for it."""
+    def send(self, call: Send, wait: float | None) -> None:
+        """Start a call. With `wait`, also wait as that method does, and go on to call it."""
+        outbox = self._outbox
         with self._lock:
             if self._stopping:
-                call.error = self._closed_error()
-                self._end(call)
+                self._refuse(call)
                 return
-            outbox = self._outbox
-            asleep = not outbox.queue and not outbox.busy
-            if outbox.launch(call, watched=watch):
-                asleep = not watch
-            else:
+            flight = outbox.launch(call, wait is not None)
+            if flight is None:
+                asleep = not outbox.busy
                 outbox.queue.append(call)
-        if asleep:
+        if flight and wait is not None:
+            self._watch_flight(flight, wait)
+        elif flight or asleep:
             self._wakeup.set()
 
-    def receive(self, call: Receive) -> None:
-        """Start a call."""
+    def receive(self, call: Receive, wait: float | None) -> None:
+        """Start a call. With `wait`, also wait as that method does."""
+        inbox = self._inbox
         with self._lock:
-            inbox = self._inbox
             if self._stopping:
-                call.error = self._closed_error()
-                self._end(call)
-            elif inbox.take(call):
+                self._refuse(call)
+                return
+            if inbox.ready and inbox.take(call):
                 self._end(call)
                 if inbox.incoming and inbox.starved:
                     self._wakeup.set()
-            elif inbox.post(call):
+                return
+            inbox.calls.append(call)
+            if inbox.incoming or inbox.ready:
                 self._wakeup.set()
+            if wait is None or self._borrower or inbox.incoming:
+                return
+            self._borrower = call
+        self._watch_lane(call, wait)
 
     def wait(self, call: Send | Receive, timeout: float | None) -> None:
         """Wait until a call is done, or for at most `timeout`. It may return sooner."""
@@ -125,7 +133,9 @@ class Engine:
             if helps and isinstance(call, Receive) and self._borrower is None:
                 self._borrower = call
             elif not (helps and flight and flight.watched and flight.shipment.calls[0] is call):
-                self._changed.wait_for(lambda: call.done, timeout)
+                self._changed.wait_for(lambda: call.done or self._calls_ended, timeout)
+                if self._calls_ended:
+                    self._refuse(call)
                 return
         if isinstance(call, Receive):
             self._watch_lane(call, timeout or 0.0)
@@ -135,16 +145,12 @@ class Engine:
     def withdraw(self, call: Send | Receive) -> None:
         """End a call now, if it has not ended. It is done promptly, and its buffer let go of."""
         with self._lock:
-            self._give_back(call)
-            if self._ended and not call.done:  # it was interrupted before it was started
-                call.error = self._closed_error()
-                self._end(call)
-            if call.done:
-                return
-        if isinstance(call, Send):
-            self._command(lambda: self._outbox.withdraw(call, self._dispatcher.now))
-        else:
-            self._command(lambda: self._inbox.withdraw(call, self._dispatcher.now))
+            if self._borrower is call:
+                self._give_back()
+            if self._calls_ended:
+                self._refuse(call)
+            elif not call.done:
+                self._command(functools.partial(self._dispatcher.withdraw, call))
 
     def put_back(self, message: Message, description: bytes) -> None:
         with self._lock:
@@ -171,51 +177,44 @@ class Engine:
             self._wakeup.set()
 
     def _watch_flight(self, flight: Flight, timeout: float) -> None:
-        left = flight.due - time.monotonic()
-        missing = self._lane.gather(min(left, timeout))
+        left, outbox = flight.due - time.monotonic(), self._outbox
+        missing = self._lane.gather(left if left < timeout else timeout)
         with self._lock:
             if not missing:
-                self._outbox.land(flight)
+                outbox.land(flight)
             elif time.monotonic() >= flight.due or self._stopping:
                 flight.watched = False
-            if self._outbox.busy:
+            if outbox.queue or outbox.flight:
                 self._wakeup.set()
 
     def _watch_lane(self, call: Receive, timeout: float) -> None:
-        try:
-            found = self._lane.read(timeout, borrow=True)
-            opened = found and self._network.sealer.open(found[0])
-            if found and opened:
-                header, payload, (_, source, multicast) = opened[0].header, opened[1], found
-                with self._lock:
-                    if self._stopping or self._dispatcher.take_burst(
-                        call, header, payload, source, multicast=multicast
-                    ):
-                        return
+        """If this is interrupted, `withdraw` gives the lane back."""
+        found = self._lane.read(timeout, True)
+        opened = found and self._open(found[0])
+        with self._lock:
+            if found and opened and not self._stopping:
+                header, payload, dispatcher = opened[0], opened[1], self._dispatcher
+                if not dispatcher.take_burst(call, header, payload, found[1], found[2]):
                     copy = memoryview(bytes(payload))
-                    self._command(
-                        lambda: self._dispatcher.on_burst(header, copy, source, multicast)
-                    )
-        finally:
-            with self._lock:
-                self._give_back(call)
+                    self._command(functools.partial(dispatcher.on_burst, header, copy, *found[1:]))
+            self._give_back()
 
-    def _give_back(self, call: Send | Receive) -> None:
-        if self._borrower is call:
-            if self._lane.give_back():
-                self._dispatcher.lane_unread = True
-                self._wakeup.set()
-            self._borrower = None
+    def _give_back(self) -> None:
+        if self._lane.give_back():
+            self._dispatcher.lane_unread = True
+            self._wakeup.set()
+        self._borrower = None
 
     def _end(self, call: Send | Receive) -> None:
         call.done = True
         if call.on_done:
             call.on_done()
 
-    def _closed_error(self) -> GroupClosedError:
-        if self._fault:
-            return GroupClosedError(f"group {self._name!r} has failed: {self._fault!r}")
-        return GroupClosedError(f"group {self._name!r} is closed")
+    def _refuse(self, call: Send | Receive) -> None:
+        if not call.done:
+            state = f"has failed: {self._fault!r}" if self._fault else "is closed"
+            call.error = GroupClosedError(f"group {self._name!r} {state}")
+            self._end(call)
 
     # The rest runs on the engine's thread.
 
@@ -247,31 +246,35 @@ class Engine:
             # Time for which this process was stopped must not count against other members.
             previous, self._clock = self._clock, time.monotonic()
             dispatcher.now += min(self._clock - previous, _LONGEST_STEP)
-            if (self._wakeup.fileno(), select.EPOLLIN) in ready:
+            if self._woken in ready:
                 self._wakeup.clear()
-            for _ in range(len(self._commands)):
-                self._commands.popleft()()
-            dispatcher.read(ready, lane=self._borrower is None)
-            self._finish(dispatcher.step())
+                for _ in range(len(self._commands)):
+                    self._commands.popleft()()
+            due = dispatcher.read(ready, lane=self._borrower is None)
+            if due and (ended := dispatcher.step()):
+                self._finish(ended)
 
     def _finish(self, calls: list[Send | Receive]) -> None:
         for call in calls:
             self._end(call)
             if call is self._borrower:
                 self._lane.kick()
-        if calls:
-            self._changed.notify_all()
+        self._changed.notify_all()
 
     def _end_calls(self) -> None:
         with self._lock:
-            calls: list[Send | Receive] = [*self._inbox.calls]
             try:
+                # A call that was interrupted before it was started is known only by its command.
+                while self._commands and not self._fault:
+                    self._commands.popleft()()
+                calls: list[Send | Receive] = [*self._inbox.close()]
                 calls += self._outbox.give_up(self._dispatcher.now)
-            finally:
-                self._inbox.close()
                 for call in calls:
-                    call.error = self._closed_error()
-                self._finish(calls)
+                    self._refuse(call)
+            finally:
+                self._calls_ended = True
+                self._lane.kick()
+                self._changed.notify_all()
 
     def _linger(self) -> None:
         with self._lock:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import hmac
 import os
 
@@ -32,7 +33,7 @@ class Seal:
     """
 
     def __init__(self, key: bytes, purpose: str) -> None:
-        self._tag_key = derive(key, f"{purpose} authentication")
+        self._tagger = functools.partial(blake3, key=derive(key, f"{purpose} authentication"))
         self._cipher_key = derive(key, f"{purpose} cipher")
 
     def close(
@@ -43,7 +44,7 @@ class Seal:
             salt = os.urandom(PROOF_SIZE)
             return salt, self._cipher(header, salt).encrypt(_NONCE, payload, None)
         if len(payload) < _LONG:
-            return self._short_tag(header, payload), payload
+            return self._tagger(header + payload).digest(PROOF_SIZE), payload
         salt = os.urandom(_SALT_SIZE)
         return salt + self._cipher(header, salt).encrypt(_NONCE, b"", payload), payload
 
@@ -55,15 +56,12 @@ class Seal:
             if encrypted:
                 return memoryview(self._cipher(header, proof).decrypt(_NONCE, payload, None))
             if len(payload) < _LONG:
-                genuine = hmac.compare_digest(proof, self._short_tag(header, payload))
-                return payload if genuine else None
+                tag = self._tagger(header + payload).digest(PROOF_SIZE)
+                return payload if hmac.compare_digest(proof, tag) else None
             self._cipher(header, proof[:_SALT_SIZE]).decrypt(_NONCE, proof[_SALT_SIZE:], payload)
         except InvalidTag:
             return None
         return payload
-
-    def _short_tag(self, header: bytes, payload: bytes | memoryview) -> bytes:
-        return blake3(header + payload, key=self._tag_key).digest(PROOF_SIZE)
 
     def _cipher(self, header: bytes, salt: bytes) -> AESGCM:
         return AESGCM(blake3(header + salt, key=self._cipher_key).digest())

@@ -17,7 +17,6 @@ from shufflecast.transport.bursts import Audience, Bursts, Flight
 from shufflecast.transport.carriers.connection import Trouble
 from shufflecast.transport.carriers.network import Network
 from shufflecast.transport.delivery import Delivery
-from shufflecast.transport.protocol.burst import LARGEST_BURST
 from shufflecast.transport.protocol.parcel import Parcel
 from shufflecast.transport.protocol.peers import Peer, Peers
 from shufflecast.transport.protocol.transfer import SILENT
@@ -59,14 +58,14 @@ class Outbox:
         """Whether `step` has work, now or soon."""
         return bool(self.delivery or self.queue or (self.flight and not self.flight.watched))
 
-    def launch(self, call: Send, *, watched: bool) -> bool:
+    def launch(self, call: Send, watched: bool) -> Flight | None:
         """Send a call's message at once, if it is short and nothing is before it."""
         if self.flight or self.delivery or self.queue or self._unreported:
-            return False
-        if call.size > LARGEST_BURST:
-            return False
+            return None
+        if call.size > self._bursts.control.limit:
+            return None
         audience = self._bursts.audience(call.exclude)
-        return self._burst(self._ship((call,), audience), audience, watched=watched)
+        return self._burst(self._ship((call,), audience), audience, watched)
 
     def land(self, flight: Flight) -> None:
         """End a watched flight, which every member has confirmed."""
@@ -153,18 +152,20 @@ class Outbox:
 
     def _ship(self, calls: Sequence[Send], audience: Audience) -> Shipment:
         # Members of version 1 cannot read a manifest, so they get the bytes alone.
-        parcel = Parcel([(call.parts, call.description * audience.modern) for call in calls])
+        first, modern = calls[0], audience.modern
+        if len(calls) == 1:
+            parcel = Parcel(first.parts, first.description if modern else b"")
+        else:
+            parcel = Parcel.of([(call.parts, call.description) for call in calls])
         start = (Kind.CHUNK, self._id, audience.horizon, self.number + 1)
-        header = Header(*start, parcel.size, 0, len(calls), parcel.manifest)
+        header = tuple.__new__(Header, (*start, parcel.size, 0, len(calls), parcel.manifest, 0, 0))
         return Shipment(calls, parcel, header, audience.members, time.monotonic())
 
-    def _burst(self, shipment: Shipment, audience: Audience, *, watched: bool) -> bool:
-        if not self._bursts.suits(shipment.header.span, audience, shipment.started):
-            return False
-        flight = self._bursts.prepare(shipment, audience, watched=watched)
-        self.flight, self.number = flight, self.number + shipment.header.messages
-        self._bursts.send(flight)
-        return True
+    def _burst(self, shipment: Shipment, audience: Audience, watched: bool) -> Flight | None:
+        if flight := self._bursts.prepare(shipment, audience, watched):
+            self.flight, self.number = flight, self.number + shipment.header.messages
+            self._bursts.send(flight)
+        return flight
 
     def _begin(self, now: float) -> bool:
         if not self.queue:
@@ -242,8 +243,9 @@ class Outbox:
             lost = any(id not in failures and id not in full for id in missing)
             self._bursts.ended(flight, len(missing), ended, lost=lost)
         elif not failures:
-            span = shipment.header.span
-            self._bursts.control.ended(span, shipment.started, ended, burst=False, lost=False)
+            copies = len(self._bursts.audience(shipment.calls[0].exclude).places)
+            size = shipment.header.span * copies
+            self._bursts.control.ended(size, shipment.started, ended, burst=False, lost=False)
         named = self._lapsed | {shipment.members[id]: reason for id, reason in failures.items()}
         for member in [member for member, reason in named.items() if reason.startswith(SILENT)]:
             named[member] += self._network.obstacle(member)

@@ -21,6 +21,7 @@ from shufflecast.transport.protocol.wire import (
 )
 
 _FORGOTTEN_AFTER = 10.0
+_GONE_BACK = 2**23
 
 
 @dataclass(eq=False)
@@ -37,7 +38,8 @@ class Relay:
         self._id, self._peers, self._network = member_id, peers, network
         self._duties: dict[int, Duty] = {}
         self._islands: dict[int, _Island] = {}
-        self._changed: set[int] = set()
+        self.changed: set[int] = set()
+        """The senders for whom `step` has credits to gather."""
         self._polled: set[int] = set()
 
     @property
@@ -46,12 +48,9 @@ class Relay:
         return bool(self._islands)
 
     def on_chunk(self, chunk: Chunk, carrier: int, now: float, *, multicast: bool) -> None:
-        header = chunk.header
-        if header.plan or header.sender in self._duties:
-            duty = self._follow(header, now)
-            if header.plan:
-                duty.offer(chunk, carrier, multicast=multicast)
-                self._forward(header.sender, duty, now)
+        duty = self._follow(chunk.header, now)
+        duty.offer(chunk, carrier, multicast=multicast)
+        self._forward(chunk.header.sender, duty, now)
 
     def on_poll(self, header: Header, role: Role | None, now: float) -> None:
         origin = header.sender
@@ -70,7 +69,7 @@ class Relay:
         duty = self._duty(tally.origin)
         duty.count(member, tally)
         duty.heard_at = now
-        self._changed.add(tally.origin)
+        self.changed.add(tally.origin)
         if duty.role and member in duty.role.listeners and tally.plan == duty.plan:
             self._network.multicast.observe(tally.credit)
 
@@ -85,12 +84,13 @@ class Relay:
         duty = self._duties.get(origin)
         role = duty.role if duty and duty.number == credit.number else None
         speaker = role.feeder if role and role.listens else origin
-        credit = credit._replace(meter=self._network.multicast.layer.meter(speaker))
+        if not role or role.listens:
+            credit = Credit(*credit[:-1], self._network.multicast.layer.meter(speaker))
         direct = origin in self._polled or credit.state == State.DROPPED
         self._polled.discard(origin)
         if duty and role and (role.squad or role.gatherer != origin):
             duty.count(self._id, Tally(origin, duty.plan, credit))
-            self._changed.add(origin)
+            self.changed.add(origin)
         else:
             direct = True
         if direct:
@@ -98,8 +98,8 @@ class Relay:
         return direct
 
     def step(self, now: float) -> None:
-        while self._changed:
-            origin = self._changed.pop()
+        while self.changed:
+            origin = self.changed.pop()
             duty = self._duties.get(origin)
             if duty and duty.role:
                 if tally := duty.report():
@@ -149,13 +149,13 @@ class Relay:
         """Keep to a window of the slowest listener, as the sender does in its own island."""
         island, multicast = self._islands[origin], self._network.multicast
         least = duty.least(role.listeners) if role.listeners else None
-        # Listeners that have it all may still have to pass it on, but then the sender goes back.
         if least and least.state == State.DONE and not island.waiting:
             self._drop_island(origin)
             return
         if least:
             island.floor = least.have if least.state != State.DONE else 2**64
-            multicast.release(origin, island.floor)
+            # After the sender has gone back, a listener that relays needs what it already has.
+            multicast.release(origin, island.floor - _GONE_BACK * bool(duty.lap))
         multicast.prepare(origin, min(role.packet_size, self._peers.routes.packet_size))
         reach = island.floor + multicast.pacer.window(multicast.pacer.chunk(len(role.listeners)))
         waiting, island.waiting = island.waiting, []

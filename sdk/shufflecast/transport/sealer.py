@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from shufflecast.transport.keys import PROOF_SIZE, Seal
-from shufflecast.transport.protocol.duty import Chunk
 from shufflecast.transport.protocol.wire import Header, Kind, MalformedError, read_header
+
+_ENCRYPTED = int(Kind.ENCRYPTED_CHUNK)
 
 
 class Sealer:
@@ -13,16 +14,17 @@ class Sealer:
         self.rejected = 0
         self._seal = Seal(key, "chunk")
 
-    def close(self, header: Header, payload: memoryview) -> Chunk:
+    def close(self, header: Header, payload: memoryview) -> tuple[bytes, bytes | memoryview]:
+        """The head, which is the header and the proof, and the data as it travels."""
         encrypt = self.encrypt and header.kind == Kind.CHUNK
         head = (header._replace(kind=Kind.ENCRYPTED_CHUNK) if encrypt else header).encode()
         proof, data = self._seal.close(head, payload, encrypt=encrypt)
-        return Chunk(header, head + proof, data)
+        return head + proof, data
 
     def open(
         self, frame: bytes | memoryview, data: memoryview | None = None
-    ) -> tuple[Chunk, memoryview] | None:
-        """The chunk and its payload, if it is genuine. The data follows the proof unless given."""
+    ) -> tuple[Header, memoryview, bytes, memoryview] | None:
+        """A genuine chunk's header, payload, head and data. The data is in `frame` unless given."""
         try:
             header, length = read_header(frame)
         except MalformedError:
@@ -34,9 +36,9 @@ class Sealer:
             data = memoryview(frame)[end:]
         payload = None
         if len(head) == end:
-            encrypted = header.kind == Kind.ENCRYPTED_CHUNK
+            encrypted = header[0] == _ENCRYPTED
             payload = self._seal.open(head[:length], head[length:], data, encrypted=encrypted)
         if payload is None:
             self.rejected += 1
             return None
-        return Chunk(header, head, data), payload
+        return header, payload, head, data

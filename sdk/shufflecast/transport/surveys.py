@@ -90,5 +90,4 @@ class Surveys:
         for size in beacon_sizes(self._peers.routes.packet_size):
             padding = memoryview(bytes(size - PACKET_OVERHEAD - HEADER_SIZE - PROOF_SIZE))
             header = Header(Kind.BEACON, self._id, 0, self._serial, size)
-            beacon = self._network.sealer.close(header, padding)
-            direct.send(beacon.head, beacon.data, size, [direct.everyone])
+            direct.send(*self._network.sealer.close(header, padding), size, [direct.everyone])

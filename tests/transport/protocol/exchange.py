@@ -127,7 +127,7 @@ class Exchange:
     def step(self, member):
         now, duty, polled = self.now, member.duty, False
         if now >= member.calls_at:
-            member.inbox.post(member.call)
+            member.inbox.calls.append(member.call)
             member.calls_at = math.inf
         queued, member.queued = member.queued, []
         if self.reorder:

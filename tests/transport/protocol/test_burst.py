@@ -11,7 +11,7 @@ def test_bursts_soon_stop_overflowing_a_queue(queue, size):
     burst, lost, sent = Burst(math.inf), 0, 0
     for tick in range(3000):
         now = tick / 100
-        allowed = burst.allows(size, now)
+        allowed = burst.patience(size, now) > 0
         overflow = allowed and size > queue
         burst.ended(size, now, now + 0.001, burst=allowed, lost=overflow)
         lost, sent = lost + overflow, sent + allowed
@@ -23,7 +23,7 @@ def test_bursts_soon_stop_overflowing_a_queue(queue, size):
 def test_bursts_keep_to_the_rate_cap(size):
     burst, sent = Burst(1e6), 0
     for tick in range(2000):
-        if burst.allows(size, now := tick / 2000):
+        if burst.patience(size, now := tick / 2000):
             burst.ended(size, now, now, burst=True, lost=False)
             sent += size
     assert min(0.8e6, 1900 * size) < sent < 1.02e6

@@ -20,7 +20,7 @@ def test_empty_messages_fill_the_backlog_too():
         inbox.handle(Header(Kind.CHUNK, 1, 2, number, 0), FILLER, 0, multicast=True)
         states += [credit.state for _, credit in inbox.step(0).credits]
     assert states == [State.DONE] * 3 + [State.FULL]
-    inbox.post(Receive(0))
+    inbox.calls.append(Receive(0))
     assert [credit.state for _, credit in inbox.step(0).credits] == [State.DONE]
 
 
@@ -44,7 +44,7 @@ def test_messages_come_whole_once_and_in_order_and_gaps_are_counted(parcels, bac
         for _ in range(100):
             call = Receive(200, memoryview(bytearray(200)) if rng.random() < 0.5 else None)
             if not inbox.take(call):
-                inbox.post(call)
+                inbox.calls.append(call)
                 if not inbox.step(0).finished:
                     return call
             got.append((bytes(call.message.data), call.description, call.message.missed))
@@ -52,7 +52,8 @@ def test_messages_come_whole_once_and_in_order_and_gaps_are_counted(parcels, bac
 
     call = next_call()
     for messages, given_up in parcels:
-        parcel = Parcel([([*map(memoryview, parts)], about) for parts, about in messages])
+        views = [([*map(memoryview, parts)], about) for parts, about in messages]
+        parcel = Parcel(*views[0]) if len(views) == 1 else Parcel.of(views)
         header = Header(Kind.CHUNK, 1, 2, number, parcel.size, 0, len(messages), parcel.manifest)
         step = rng.choice([7, 50, 1000])
         starts = range(given_up * step, header.span, step)

@@ -125,7 +125,7 @@ def test_a_frame_round_trips_and_a_damaged_one_is_refused_or_read(frame, data):
 def test_a_stream_is_cut_into_its_frames_however_it_is_read(shapes, reads, noise):
     sent = [(bytes([n]) * size, flag) for n, (size, flag) in enumerate(shapes)]
     stream = b"".join(prefix(len(frame), flag=flag) + frame for frame, flag in sent) + noise
-    framer, got, at = Framer(9000), [], 0
+    framer, got, at = Framer(9000, lambda size: memoryview(bytearray(size))), [], 0
     with contextlib.suppress(wire.MalformedError):
         for most in itertools.islice(itertools.cycle(reads), len(stream)):
             space = framer.space()

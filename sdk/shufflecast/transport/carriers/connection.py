@@ -22,11 +22,12 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from shufflecast.transport.keys import PROOF_SIZE, Seal, derive
 from shufflecast.transport.protocol.duty import MOST_HELD, Chunk
 from shufflecast.transport.protocol.framing import Framer, prefix
-from shufflecast.transport.protocol.wire import MAX_UNICAST_CHUNK, MalformedError
+from shufflecast.transport.protocol.wire import MAX_STREAM_CHUNK, MalformedError
+from shufflecast_norm.objects import take_block
 
 _VERSION = 2
 _GREETING = struct.Struct("!B?IIQ16s")  # version, for chunks, from, to, serial, salt
-_LONGEST_FRAME = MAX_UNICAST_CHUNK + 256
+_LONGEST_FRAME = MAX_STREAM_CHUNK + 256
 _MOST_CONTROL = 2**20
 _READS_A_TURN = 8
 _FRAMES_A_WRITE = 16
@@ -159,7 +160,8 @@ class Incoming:
         self.sock, self.opened_at = sock, now
         self.greeting: tuple[int, bool, int] | None = None
         self._key, self._id = key, member_id
-        self._framer = Framer(_GREETING.size + PROOF_SIZE)
+        self._low_water = 1
+        self._framer = Framer(_GREETING.size + PROOF_SIZE, take_block)
         self._counter = itertools.count()
 
     def read(self) -> Iterator[tuple[bytes | memoryview, bool]]:
@@ -173,7 +175,7 @@ class Incoming:
             try:
                 count = self.sock.recv_into(space)
             except BlockingIOError:
-                return
+                break
             if not count:
                 raise ConnectionResetError
             framer.filled(count)
@@ -184,7 +186,11 @@ class Incoming:
                 else:
                     yield found if found[1] else (self._decrypt(found[0]), False)
             if count < len(space) - 4:
-                return
+                break
+        # A chunk comes in several batches, and only the last is worth waking for.
+        if (lacking := framer.lacking) != self._low_water:
+            self._low_water = lacking
+            self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, lacking)
 
     def _greet(self, frame: bytes) -> None:
         greeting, proof = frame[: _GREETING.size], frame[_GREETING.size :]

@@ -17,7 +17,7 @@ from shufflecast.transport.keys import derive
 from shufflecast_norm.lane import Lane, place_of
 
 _IP_MTU_DISCOVER, _IP_PMTUDISC_DO = 10, 2
-_SEND_BUFFER = 2**20
+_SEND_BUFFER = 2**21
 
 
 def hear_group(sock: socket.socket, place: Place, interface: Interface) -> None:
@@ -55,6 +55,13 @@ class Direct(Lane):
                 batching=settings.batching,
             )
             opened.pop_all()
+        # The kernel reports twice what it grants, since it counts its own overhead too.
+        granted = min(
+            out.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF),
+            shared.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF),
+        )
+        self.room = granted * 2 // 3
+        """The longest burst that this host's buffers hold. The others' are taken to be alike."""
         self.everyone = place_of(place.address, place.port + 1)
         self.input_fds = (shared.fileno(), own.fileno())
         self.confirmation_fd = out.fileno()

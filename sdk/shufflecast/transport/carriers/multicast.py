@@ -35,8 +35,9 @@ class Multicast:
         """NORM takes over the port of `reserved`, to send from and to hear requests for repair."""
         reserved.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         self.segment = 0
-        speed = interface.speed or _UNKNOWN_SPEED
-        self.pacer = Pacer(speed / 8, (settings.rate or _HIGHEST_RATE) / 8)
+        self.speed = (interface.speed or _UNKNOWN_SPEED) / 8
+        """The interface's, in bytes a second."""
+        self.pacer = Pacer(self.speed, (settings.rate or _HIGHEST_RATE) / 8)
         # Without the layer's meters the pacer would be blind.
         self._tfmcc = settings.congestion == "tfmcc" or not norm.batching_support().linked
         self._id = place.member_id

@@ -43,8 +43,9 @@ class Streams:
         self._place, self._listener, self._poller = place, listener, poller
         self._options = [*_OUTGOING_OPTIONS, *segment_cap(mtu)]
         self._reached: set[int] = set()
+        self.listener_fd = listener.fileno()
         self._serials = itertools.count(1)
-        self._ends: dict[int, Outgoing | Incoming] = {}  # by descriptor
+        self.ends: dict[int, Outgoing | Incoming] = {}  # by descriptor
         self._outgoing: dict[tuple[int, bool], Outgoing] = {}
         self._active: set[Outgoing] = set()
         self._connecting: dict[Outgoing, float] = {}
@@ -92,11 +93,11 @@ class Streams:
         for end in self._active:
             end.discard(origin)
 
-    def ready(
+    def serve(
         self, fd: int, events: int, now: float
     ) -> Iterator[tuple[int, bytes | memoryview, bool]]:
         """Serve a descriptor. Yields each frame's sender, the frame and whether it is a chunk."""
-        end = self._ends.get(fd)
+        end = self.ends.get(fd)
         if isinstance(end, Incoming):
             try:
                 for frame, is_chunk in end.read():
@@ -114,8 +115,6 @@ class Streams:
             end.blocked = False
             self._poller.modify(fd, select.EPOLLIN)
             self._write(end, now)
-        elif fd == self._listener.fileno():
-            self._accept(now)
 
     def tick(self, now: float) -> None:
         for end, since in list(self._connecting.items()):
@@ -143,9 +142,9 @@ class Streams:
                 self._close(self._newest.pop(key)[1])
 
     def close(self) -> None:
-        for end in self._ends.values():
+        for end in self.ends.values():
             end.sock.close()
-        self._ends.clear()
+        self.ends.clear()
         self._outgoing.clear()
         self._active.clear()
         self._listener.close()
@@ -163,7 +162,7 @@ class Streams:
         sock.connect_ex((member.address, member.direct_port))  # the first write tells how it went
         ends = (self._place.member_id, member.id)
         end = Outgoing(sock, self._place.key, ends, next(self._serials), bulk=bulk)
-        self._ends[sock.fileno()] = self._outgoing[key] = end
+        self.ends[sock.fileno()] = self._outgoing[key] = end
         self._connecting[end] = now
         self._poller.register(sock, select.EPOLLIN)
         return end
@@ -191,7 +190,7 @@ class Streams:
         self._retry_at[end.member, end.bulk] = now + (_RETRY if end in self._connecting else 0)
         self._close(end)
 
-    def _accept(self, now: float) -> None:
+    def accept(self, now: float) -> None:
         for _ in range(_ACCEPTS_A_TURN):
             try:
                 sock, _ = self._listener.accept()
@@ -205,7 +204,7 @@ class Streams:
                 self._close(next(iter(self._strangers)))
             sock.setblocking(False)
             end = Incoming(sock, self._place.key, self._place.member_id, now)
-            self._ends[sock.fileno()], self._strangers[end] = end, None
+            self.ends[sock.fileno()], self._strangers[end] = end, None
             self._poller.register(sock, select.EPOLLIN)
 
     def _admit(self, end: Incoming, sender: int, bulk: bool, serial: int) -> None:
@@ -218,7 +217,7 @@ class Streams:
         self._newest[sender, bulk] = (serial, end)
 
     def _close(self, end: Outgoing | Incoming) -> None:
-        if self._ends.pop(end.sock.fileno(), None) is None:
+        if self.ends.pop(end.sock.fileno(), None) is None:
             return
         # A forked child may share the socket, and closing alone would then leave it in the poller.
         self._poller.unregister(end.sock)

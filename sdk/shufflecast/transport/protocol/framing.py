@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from shufflecast.transport.protocol.wire import MalformedError
 
 _PREFIX = 4
@@ -16,9 +18,12 @@ def prefix(length: int, *, flag: bool) -> bytes:
 class Framer:
     """Read into `space`, then call `filled`. A long frame is read straight into its own memory."""
 
-    def __init__(self, longest: int) -> None:
+    def __init__(self, longest: int, allocate: Callable[[int], memoryview]) -> None:
         self.longest = longest
-        self._buffer = memoryview(bytearray(_READ_SIZE))
+        self._allocate = allocate
+        self.lacking = 1
+        """The fewest bytes that can complete a frame, or 1 if that is not known."""
+        self._buffer = allocate(_READ_SIZE)
         self._start = self._end = 0
 
     def space(self) -> memoryview:
@@ -39,9 +44,10 @@ class Framer:
             if self._end - start >= needed:
                 self._start += needed
                 return buffer[start + _PREFIX : self._start], word >= _FLAG
+        self.lacking = needed - (self._end - start) if needed > _PREFIX else 1
         # Frames that were handed out keep their memory. The next prefix comes with a long one.
         if start + needed > len(buffer):
-            self._buffer = memoryview(bytearray(max(needed + _PREFIX, _READ_SIZE)))
+            self._buffer = self._allocate(max(needed + _PREFIX, _READ_SIZE))
             self._start, self._end = 0, self._end - start
             self._buffer[: self._end] = buffer[start : start + self._end]
         return None

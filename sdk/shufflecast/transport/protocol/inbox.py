@@ -14,7 +14,7 @@ from __future__ import annotations
 import itertools
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from shufflecast.message import Message
 from shufflecast.transport.protocol.assembly import Assembly
@@ -69,9 +69,9 @@ class _Incoming:
     grant: int = 0
     claim: Receive | None = None
 
-    @property
-    def cost(self) -> int:
-        return self.assembly.size + len(self.assembly.manifest) + self.messages * MESSAGE_OVERHEAD
+    def __post_init__(self) -> None:
+        size = self.assembly.size + len(self.assembly.manifest)
+        self.cost = size + self.messages * MESSAGE_OVERHEAD
 
 
 @dataclass(slots=True)
@@ -87,13 +87,13 @@ class _Origin:
     multicast_chunks: int = 0
 
 
-@dataclass
+@dataclass(slots=True)
 class Output:
     """What the inbox wants done."""
 
-    credits: list[tuple[int, Credit]] = field(default_factory=list)
-    finished: list[Receive] = field(default_factory=list)
-    missed: list[tuple[int, int]] = field(default_factory=list)
+    credits: list[tuple[int, Credit]]
+    finished: list[Receive]
+    missed: list[tuple[int, int]]
 
 
 _NOBODY = _Origin(0, 0, 0)
@@ -110,12 +110,13 @@ class Inbox:
         self._backlog = backlog
         self._patience = patience
         self._origins: dict[int, _Origin] = {}
-        self._ready: dict[int, deque[_Held]] = {}
+        self.ready: dict[int, deque[_Held]] = {}
         self._ready_cost = 0
         self._arrivals = itertools.count()
         self.calls: list[Receive] = []
+        """Those that wait, oldest first. To post one is to append it."""
         self._owed: set[int] = set()
-        self._output = Output()
+        self._output = Output([], [], [])
         self._closed = False
 
     @property
@@ -123,22 +124,34 @@ class Inbox:
         """Whether a sender waits for room, or for a call."""
         return any(incoming.grant < incoming.cost for incoming in self.incoming.values())
 
+    @property
+    def changed(self) -> bool:
+        """Whether `step` may have something to do, other than for the time that has passed."""
+        if (
+            self._owed
+            or self._output.finished
+            or self._output.missed
+            or (self.calls and self.ready)
+        ):
+            return True
+        return any(incoming.claim is None for incoming in self.incoming.values())
+
     def take(self, call: Receive) -> bool:
         """End a call that has not been posted, if its message is here and no other call waits."""
-        if self.calls or not self._ready or (queue := self._oldest(call)) is None:
+        if self.calls or (queue := self._oldest(call)) is None:
             return False
         self._hand_over(call, queue)
         return True
 
     def take_whole(
-        self, call: Receive, header: Header, payload: memoryview, *, multicast: bool
+        self, call: Receive, header: Header, payload: memoryview, multicast: bool
     ) -> bool:
         """End the only call with a chunk, if that is all of the next message that it waits for."""
         sender, number, size = header.sender, header.number, header.size
         origin = self._origins.get(sender)
-        if origin is None or header.span != len(payload) or header.messages != 1:
+        if origin is None or len(payload) != (size + header.manifest or 1) or header.messages != 1:
             return False
-        if header.horizon < self._id or size > call.capacity or not call.accepts(sender):
+        if header.horizon < self._id or size > call.capacity or call.sender not in (None, sender):
             return False
         body, description = payload[:size], b""
         if header.manifest:
@@ -146,7 +159,7 @@ class Inbox:
         buffer = call.buffer
         data = memoryview(bytearray(body)) if buffer is None else buffer[:size]
         message = Message(data, sender, number - origin.accounted - 1)
-        if number != origin.last + 1 or self.incoming or self._ready or self.calls != [call]:
+        if number != origin.last + 1 or self.incoming or self.ready or self.calls != [call]:
             return False
         if buffer is not None:
             data[:] = body
@@ -218,11 +231,6 @@ class Inbox:
             self._origins[sender].state = State.DROPPED
             self._miss(sender, incoming.messages)
 
-    def post(self, call: Receive) -> bool:
-        """Returns whether there is anything that `step` might give it."""
-        self.calls.append(call)
-        return bool(self.incoming or self._ready)
-
     def withdraw(self, call: Receive, now: float) -> None:
         """End a call, with a message only if one is whole. What it claimed leaves its buffer."""
         self._settle(now)
@@ -234,23 +242,25 @@ class Inbox:
 
     def put_back(self, message: Message, description: bytes) -> None:
         """Make a message that its caller never saw the next one again."""
-        self._ready.setdefault(message.sender, deque()).appendleft((-1, message, description))
+        self.ready.setdefault(message.sender, deque()).appendleft((-1, message, description))
         self._ready_cost += len(message.data) + MESSAGE_OVERHEAD
 
-    def close(self) -> None:
-        """Let go of every call and message. From now on only whole parcels get credits."""
-        self._closed, self.calls = True, []
+    def close(self) -> list[Receive]:
+        """Let go of every message, and return the calls. Only whole parcels still get credits."""
+        calls = self.calls + self._output.finished
+        self._closed, self.calls, self._output.finished = True, [], []
         for sender in self.incoming:
             del self._origins[sender]
         self.incoming.clear()
-        self._ready.clear()
+        self.ready.clear()
+        return calls
 
     def step(self, now: float) -> Output:
         for incoming in list(self.incoming.values()):
             if now - incoming.heard_at > self._patience:
                 self.drop(incoming.sender)
         self._settle(now)
-        output, self._output = self._output, Output()
+        output, self._output = self._output, Output([], [], [])
         output.credits = [(id, credit) for id in self._owed if (credit := self.credit(id))]
         self._owed.clear()
         return output
@@ -346,7 +356,7 @@ class Inbox:
             call.message, call.in_place = Message(data, sender, missed), True
             self._finish(call)
             return
-        queue = self._ready.setdefault(sender, deque())
+        queue = self.ready.setdefault(sender, deque())
         for data, description in contents:
             queue.append((next(self._arrivals), Message(data, sender, missed), description))
             missed = 0
@@ -378,9 +388,9 @@ class Inbox:
 
     def _oldest(self, call: Receive) -> deque[_Held] | None:
         if call.sender is not None:
-            return self._ready.get(call.sender)
+            return self.ready.get(call.sender)
         oldest = None
-        for queue in self._ready.values():
+        for queue in self.ready.values():
             if oldest is None or queue[0][0] < oldest[0][0]:
                 oldest = queue
         return oldest
@@ -395,7 +405,7 @@ class Inbox:
         self._ready_cost -= size + MESSAGE_OVERHEAD
         del queue[0]
         if not queue:
-            del self._ready[message.sender]
+            del self.ready[message.sender]
 
     def _claim(self, call: Receive, incoming: _Incoming, now: float) -> None:
         size = incoming.assembly.size

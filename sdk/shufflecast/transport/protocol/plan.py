@@ -7,6 +7,7 @@ a fan-out of 1 the islands form a chain, in which no member's link carries a sec
 
 from __future__ import annotations
 
+import functools
 import heapq
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -19,7 +20,7 @@ MOST_REPORTERS = 16
 """The sender hears credits from this many members at most. They gather those of the rest."""
 SMALLEST_STREAM_CHUNK = 2**16
 
-_HOP = 2**14
+_HOP = 2**15
 """What passing through a relay costs, as the bytes that a link carries in that time."""
 _FANOUTS = (1, 2, 4, 8, 16)
 
@@ -64,6 +65,7 @@ class Plan:
         return members
 
 
+@functools.lru_cache(maxsize=256)
 def best_fanout(size: int, members: int) -> int:
     """A chain suits a long message, and a shallow tree a short one."""
     chunk = min(size, SMALLEST_STREAM_CHUNK)

@@ -19,6 +19,7 @@ from shufflecast.transport.protocol.plan import SMALLEST_STREAM_CHUNK, Plan
 from shufflecast.transport.protocol.route import Route, Routes
 from shufflecast.transport.protocol.wire import (
     FIRST_WINDOW,
+    MAX_STREAM_CHUNK,
     MAX_UNICAST_CHUNK,
     Complaint,
     Credit,
@@ -38,6 +39,9 @@ _STUCK = 3.0
 """Data may be arriving, but no chunk has been completed for this long."""
 _NOT_DATA = 4096
 """A meter may grow by this much from NORM's commands alone."""
+_HELD_BACK = 3 * 2**19
+_LAST_CHUNK = 3 * 2**17
+"""The link is idle while receivers check the last chunk, so that one is kept short."""
 _PROBE_INTERVAL = 0.25
 _PROBE_SIZE = 20_000
 
@@ -51,6 +55,8 @@ class Pace(NamedTuple):
     chunk_time: float
     unicast_cap: float = math.inf
     """In bytes a second."""
+    smallest_part: int = SMALLEST_STREAM_CHUNK
+    """Below this, a relay would take longer over a chunk than its link does."""
 
 
 class Sending(NamedTuple):
@@ -300,9 +306,9 @@ class Transfer:
         heard = min((self._have(id) for id in own.listeners), default=self._span)
         if plan.outsiders:
             # Each hop holds a chunk back for as long as it takes, so a deep plan wants small ones.
-            fine = min(
-                max(self._span // (10 * plan.depth), SMALLEST_STREAM_CHUNK), MAX_UNICAST_CHUNK
-            )
+            largest = MAX_STREAM_CHUNK if plan.id else MAX_UNICAST_CHUNK
+            least = min(pace.smallest_part, max(_HELD_BACK // plan.depth, SMALLEST_STREAM_CHUNK))
+            fine = min(max(self._span // (10 * plan.depth), least), largest)
             chunk = int(min(fine, chunk if own.listeners else fine, pace.unicast_cap * _FIRST_POLL))
             reach = floor + min(FIRST_WINDOW + 2 * plan.depth * chunk, LARGEST_WINDOW)
         cursor = max(self._cursor, floor)
@@ -312,6 +318,8 @@ class Transfer:
             output.release = max(output.release, floor if plan.relayed else heard)
         while cursor < limit and self._unicast_at <= now:
             end = min(cursor + chunk, limit)
+            if self._span - cursor > 2 * _LAST_CHUNK:
+                end = min(end, self._span - _LAST_CHUNK)
             if end > reach and cursor > floor:
                 break
             children = tuple(id for id in own.children if plan.relayed or self.lacks(id, end))

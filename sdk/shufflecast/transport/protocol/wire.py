@@ -14,6 +14,7 @@ from shufflecast_norm import Meter
 
 MAX_CHUNK = 2**21
 MAX_UNICAST_CHUNK = 2**18
+MAX_STREAM_CHUNK = 2**19
 MAX_MANIFEST = 2**18
 FIRST_WINDOW = 2**22
 """Every receiver takes this much of a message, so that sending need not wait for a credit."""
