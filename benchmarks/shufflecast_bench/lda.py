@@ -99,8 +99,9 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         f"links: {setting['links']}",
         flush=True,
     )
+    names = contest.transports(args)
     # The first iteration loads and compiles code everywhere, and is not counted.
-    transports = ["multicast", *figures.interleave(contest.TRANSPORTS, repeats)]
+    transports = ["multicast", *figures.interleave(names, repeats)]
     properties = {
         "spark.driver.memory": "4g",
         "spark.driver.maxResultSize": "0",
@@ -116,7 +117,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         apart = difference(model, driver.call(train, *job)[1])
     iterations = list(zip(transports, samples, strict=True))[1:]
     times = contest.summarize(
-        {name: [run for used, run in iterations if used == name] for name in contest.TRANSPORTS}
+        {name: [run for used, run in iterations if used == name] for name in names}
     )
     size = statistics.median(run["broadcast_bytes"] for _, run in iterations)
     rows = [

@@ -21,7 +21,6 @@ from shufflecast_bench.lab import Lab
 from shufflecast_bench.spark.application import Application
 from shufflecast_bench.spark.cluster import Cluster
 
-TRANSPORTS = ("multicast", "torrent", "unicast")
 Sample = dict[str, float]
 _SHORTEST = 0.005  # seconds; tables show less as 0.00
 
@@ -41,6 +40,15 @@ def add_arguments(parser: argparse.ArgumentParser, *, rate: str, repeats: int) -
     parser.add_argument(
         "--repeats", type=units.count, default=repeats, help=f"of each transport ({repeats})"
     )
+    parser.add_argument(
+        "--no-unicast", action="store_true", help="compare with torrent alone, which saves time"
+    )
+    parser.add_argument(
+        "--no-multicast", action="store_true", help="drop all multicast in the lab, as a cloud does"
+    )
+    parser.add_argument(
+        "--encrypt", action="store_true", help="turn Spark's RPC and I/O encryption on in the lab"
+    )
     parser.add_argument("--master", help="use this Spark cluster, not the lab")
     parser.add_argument(
         "--conf",
@@ -57,11 +65,18 @@ def needs_lab(args: argparse.Namespace) -> bool:
     return not args.master
 
 
+def transports(args: argparse.Namespace) -> tuple[str, ...]:
+    """The values of `spark.shufflecast.transport` to compare."""
+    return ("multicast", "torrent") if args.no_unicast else ("multicast", "torrent", "unicast")
+
+
 @contextlib.contextmanager
 def application(
     args: argparse.Namespace, workers: int, properties: Mapping[str, str]
 ) -> Iterator[Application]:
     """A driver with the plugin and `workers` executors, in the lab or on `--master`."""
+    if args.master and (args.no_multicast or args.encrypt):
+        raise BenchmarkError("--no-multicast and --encrypt set up the lab: drop them or --master")
     chosen = {**properties, **dict(args.conf)}
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="shufflecast-")))
@@ -69,13 +84,16 @@ def application(
             driver = Application({"spark.master": args.master, **chosen}, folder, executors=workers)
         else:
             lab = stack.enter_context(Lab(workers + 1, rate=args.rate))
-            driver = Cluster(lab, folder).application(chosen)
+            for host in lab.hosts if args.no_multicast else ():
+                stack.enter_context(host.block_multicast())
+            driver = Cluster(lab, folder, encrypted=args.encrypt).application(chosen)
         yield stack.enter_context(driver)
 
 
 def setting(args: argparse.Namespace) -> dict[str, Any]:
     """What a result says about where it was measured."""
     links = "the cluster's own" if args.master else units.format_rate(args.rate)
+    links += ", no multicast" * args.no_multicast + ", encrypted" * args.encrypt
     return {"spark": pyspark.__version__, "links": links}
 
 
@@ -117,7 +135,7 @@ def gain(times: Mapping[str, Any], key: str, peer: str) -> float | None:
 def table(times: Mapping[str, Any]) -> str:
     """A summary's transports, side by side."""
     rows = []
-    for transport in TRANSPORTS:
+    for transport in times:
         row = [transport]
         for key in ("read", "total"):
             ratio = gain(times, key, transport) if transport != "multicast" else None
@@ -128,11 +146,12 @@ def table(times: Mapping[str, Any]) -> str:
 
 def plot_bars(axes: Any, groups: Mapping[str, Mapping[str, figures.Summary]]) -> None:
     """One bar a transport for each named group of summaries."""
-    width = 0.8 / len(TRANSPORTS)
-    for place, transport in enumerate(TRANSPORTS):
+    names = list(next(iter(groups.values())))
+    width = 0.8 / len(names)
+    for place, transport in enumerate(names):
         bars = [group[transport] for group in groups.values()]
         axes.bar(
-            [index + (place - 1) * width for index in range(len(bars))],
+            [index + (place + 0.5) * width - 0.4 for index in range(len(bars))],
             [bar["median"] for bar in bars],
             width,
             yerr=figures.error_bars(bars),

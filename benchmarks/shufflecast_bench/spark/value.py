@@ -6,6 +6,7 @@ import argparse
 import random
 import time
 import zlib
+from collections.abc import Sequence
 from typing import Any
 
 from pyspark.sql import SparkSession
@@ -16,7 +17,15 @@ from shufflecast_bench.errors import BenchmarkError
 from shufflecast_bench.spark import contest
 from shufflecast_bench.spark.application import Application
 
+_SMALL = ["--small", "16KiB", "64KiB", "256KiB", "1MiB"]
+CASES = {
+    "spark": ["--repeats", "2", *_SMALL],
+    "spark-no-multicast": ["--workers", "7", "--no-unicast", "--no-multicast", *_SMALL],
+    "spark-encrypted": ["--workers", "7", "--no-unicast", "--encrypt"],
+}
+
 _WARM_UP_BYTES = 4 << 20
+_SMALL_REPEATS = 5
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,6 +34,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--size", type=units.size, default="64MiB", help="default 64MiB")
     parser.add_argument(
         "--workers", type=units.count, nargs="+", default=[3, 7], help="cluster sizes (3 7)"
+    )
+    parser.add_argument(
+        "--small",
+        type=units.size,
+        nargs="+",
+        default=[],
+        metavar="SIZE",
+        help=f"to choose a threshold, also race torrent {_SMALL_REPEATS} times at these sizes",
     )
 
 
@@ -58,14 +75,16 @@ def shrink(spark: SparkSession, count: int) -> None:
     raise BenchmarkError(f"the cluster did not shrink to {count} executors")
 
 
-def _compare(driver: Application, workers: int, size: int, repeats: int) -> dict[str, Any]:
+def _compare(
+    driver: Application, workers: int, size: int, transports: Sequence[str], repeats: int
+) -> dict[str, Any]:
     driver.call(shrink, workers)
-    samples: dict[str, list[contest.Sample]] = {name: [] for name in contest.TRANSPORTS}
-    for transport in figures.interleave(contest.TRANSPORTS, repeats):
+    samples: dict[str, list[contest.Sample]] = {name: [] for name in transports}
+    for transport in figures.interleave(transports, repeats):
         samples[transport].append(driver.call(read_everywhere, transport, size, workers))
     times = contest.summarize(samples)
-    print(f"\n{workers} workers\n{contest.table(times)}", flush=True)
-    return {"workers": workers, "times": times, "samples": samples}
+    print(f"\n{units.format_size(size)}, {workers} workers\n{contest.table(times)}", flush=True)
+    return {"workers": workers, "size": size, "times": times, "samples": samples}
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
@@ -75,12 +94,15 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         size, sizes, repeats = 8 << 20, [2], 1
     setting = contest.setting(args)
     print(f"{units.format_size(size)} by sc.broadcast; links: {setting['links']}", flush=True)
-    properties = {"spark.driver.memory": "2g", "spark.shufflecast.threshold": str(min(size, 2**20))}
+    threshold = min(size, 2**20, *args.small)
+    properties = {"spark.driver.memory": "2g", "spark.shufflecast.threshold": str(threshold)}
+    names = contest.transports(args)
     with contest.application(args, sizes[0], properties) as driver:
-        for transport in contest.TRANSPORTS:
+        for transport in names:
             driver.call(read_everywhere, transport, _WARM_UP_BYTES, sizes[0])
-        clusters = [_compare(driver, workers, size, repeats) for workers in sizes]
-    return {**setting, "size": size, "clusters": clusters[::-1]}
+        small = [_compare(driver, sizes[0], each, names[:2], _SMALL_REPEATS) for each in args.small]
+        clusters = [_compare(driver, workers, size, names, repeats) for workers in sizes]
+    return {**setting, "size": size, "clusters": clusters[::-1], "small": small}
 
 
 def plot(result: dict[str, Any], axes: Any) -> None:

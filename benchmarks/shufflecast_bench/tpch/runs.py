@@ -17,6 +17,14 @@ from shufflecast_bench.spark import contest
 from shufflecast_bench.spark.application import Application
 from shufflecast_bench.tpch import data
 
+CASES = {
+    "tpch": [],
+    "tpch-7-workers": [
+        *("--workers", "7", "--scale", "0.2", "--threshold", "64MiB"),
+        *("--repeats", "1", "--no-unicast"),
+    ],
+}
+
 _Samples = dict[str, list[contest.Sample]]
 
 
@@ -62,12 +70,18 @@ def ask(spark: SparkSession, text: str, transport: str) -> tuple[contest.Sample,
 
 
 def _measure(
-    driver: Application, number: int, text: str, expected: list[data.Row], repeats: int
+    driver: Application,
+    number: int,
+    text: str,
+    expected: list[data.Row],
+    names: tuple[str, ...],
+    repeats: int,
 ) -> _Samples:
-    samples: _Samples = {name: [] for name in contest.TRANSPORTS}
+    samples: _Samples = {name: [] for name in names}
     # The first run compiles the query's code and is not counted. Later ones still get a little
     # faster, so the transport that goes first changes from query to query.
-    order = contest.TRANSPORTS[number % 3 :] + contest.TRANSPORTS[: number % 3]
+    first = number % len(names)
+    order = names[first:] + names[:first]
     for place, transport in enumerate(["multicast", *figures.interleave(order, repeats)]):
         sample, rows = driver.call(ask, text, transport)
         if wrong := data.mismatch(rows, expected):
@@ -93,7 +107,7 @@ def _totals(measured: list[_Samples], repeats: int) -> dict[str, dict[str, figur
         return {key: sum(each[name][repeat][key] for each in measured) for key in ("read", "total")}
 
     return contest.summarize(
-        {name: [add_up(name, repeat) for repeat in range(repeats)] for name in contest.TRANSPORTS}
+        {name: [add_up(name, repeat) for repeat in range(repeats)] for name in measured[0]}
     )
 
 
@@ -123,7 +137,7 @@ def judge(queries: list[dict[str, Any]]) -> tuple[float | None, list[int]]:
 
 
 def _table(queries: list[dict[str, Any]]) -> str:
-    columns = [(key, name) for key in ("read", "total") for name in contest.TRANSPORTS]
+    columns = [(key, name) for key in ("read", "total") for name in queries[0]["times"]]
     rows = [
         [
             query["query"],
@@ -143,7 +157,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     if args.quick:
         workers, scale, repeats, numbers = 2, 0.05, 1, numbers or [3, 9, 13]
     texts = {n: text for n, text in data.queries().items() if not numbers or n in numbers}
-    setting = contest.setting(args)
+    setting, names = contest.setting(args), contest.transports(args)
     print(f"TPC-H at scale {scale:g}, {workers} workers; links: {setting['links']}", flush=True)
     properties = {
         "spark.driver.memory": "4g",
@@ -162,7 +176,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
             driver.call(open_tables, folder)
             measured = {}
             for number, text in texts.items():
-                measured[number] = _measure(driver, number, text, expected[number], repeats)
+                measured[number] = _measure(driver, number, text, expected[number], names, repeats)
                 sample = measured[number]["multicast"][-1]
                 print(
                     f"query {number}: {sample['broadcast_bytes'] / 1e6:.1f} MB broadcast, "
