@@ -33,9 +33,6 @@ from shufflecast.meeting import Invitation, Venue
 
 _MARK = "shufflecast-1"
 _PROGRESS_SECONDS = 0.2
-# The SDK serves a member that multicast misses from the driver's own link, which at scale is
-# slower than torrent. A member that gets this much in that way alone leaves the group.
-_UNICAST_LIMIT = 4 << 20
 
 
 class _Cancelled(Exception):
@@ -112,40 +109,20 @@ def _send_all(group: shufflecast.Group, memory: memoryview, orders: _Orders) -> 
         _say(*outcome)
 
 
-class _Watch:
-    """Tells the JVM that bytes are arriving, and gives up if they never come by multicast."""
-
-    def __init__(self, group: shufflecast.Group) -> None:
-        self._group = group
-        self._done = 0
-        self._next_report = 0.0
-        self._at_last_multicast = group.stats()
-
-    def progress(self, done: int, total: int) -> None:
-        if done and done != self._done and time.monotonic() >= self._next_report:
-            self._done = done
-            self._next_report = time.monotonic() + _PROGRESS_SECONDS
-            _say("progress")
-            self.check_path()
-
-    def check_path(self) -> None:
-        now, then = self._group.stats(), self._at_last_multicast
-        if now.received_multicast_bytes > then.received_multicast_bytes:
-            self._at_last_multicast = now
-        elif now.received_unicast_bytes - then.received_unicast_bytes >= _UNICAST_LIMIT:
-            raise shufflecast.NetworkError(
-                "multicast does not reach its host; run `shufflecast doctor` there"
-            )
-
-
 def _receive_all(group: shufflecast.Group, memory: memoryview, orders: _Orders) -> None:
-    watch = _Watch(group)
+    reported, next_report = 0, 0.0
+
+    def report(done: int, total: int) -> None:
+        nonlocal reported, next_report
+        if done and done != reported and time.monotonic() >= next_report:
+            reported, next_report = done, time.monotonic() + _PROGRESS_SECONDS
+            _say("progress")
+
     while True:
-        group.recv_into(memory, progress=watch.progress)
+        group.recv_into(memory, progress=report)
         _say("message")
         if not orders.next():
             return
-        watch.check_path()
 
 
 def _serve(stack: ExitStack, role: str, size: str, timeout_ms: str, *details: str) -> None:

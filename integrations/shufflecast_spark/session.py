@@ -29,7 +29,7 @@ class Stats:
     delivered_bytes: int = 0
     """Bytes that executors got from their helpers, summed over them."""
     unicast_bytes: int = 0
-    """Bytes that the SDK sent to single executors which multicast had missed."""
+    """Bytes relayed to executors that multicast does not reach, summed over them."""
     repair_bytes: int = 0
     """Bytes that were multicast again after a loss."""
     broadcasts: int = 0
@@ -41,7 +41,7 @@ class Stats:
     read_seconds: float = 0.0
     """How long those reads waited for the pieces, summed. Deserialization is not included."""
     executors: int = 0
-    """The executors that can receive multicast now."""
+    """The executors that are in the group now."""
     reasons: tuple[str, ...] = ()
     """Each reason for which torrent was used."""
 

@@ -92,9 +92,11 @@ class TestOneApplication:
         assert meter.stats.delivered_bytes == WORKERS * meter.stats.broadcast_bytes
         assert meter.stats.reasons == ()
 
-    def test_a_small_value_is_left_to_torrent(self, driver, meter):
-        assert driver.call(jobs.broadcast_and_read, 100_000)
+    def test_only_a_small_value_is_left_to_torrent(self, driver, meter):
+        assert driver.call(jobs.broadcast_and_read, 200_000)
         assert meter.stats.broadcasts == meter.stats.multicast_bytes == 0
+        assert driver.call(jobs.broadcast_and_read, 300_000)
+        meter.assert_multicast(300_000)
 
     def test_an_adaptive_join_goes_by_multicast(self, cluster, driver, meter):
         with gauges.capturing(cluster.head) as packets:
@@ -176,13 +178,18 @@ class TestOneApplication:
         assert driver.call(jobs.broadcast_and_read, 4 * MIB)
         afterwards.assert_multicast(4 * MIB)
 
-    def test_a_host_without_multicast_turns_to_torrent(self, cluster, driver, meter):
-        with cluster.workers[0].block_multicast():
-            assert driver.call(jobs.broadcast_and_read, 8 * MIB)
-            driver.call(jobs.wait_for_reason, "multicast does not reach")
+    @pytest.mark.parametrize("deaf", [1, WORKERS])
+    def test_hosts_without_multicast_are_served_by_relays(self, cluster, driver, meter, deaf):
+        with contextlib.ExitStack() as blocks:
+            for host in cluster.workers[:deaf]:
+                blocks.enter_context(host.block_multicast())
+            assert driver.call(jobs.broadcast_and_read, 8 * MIB)  # The SDK finds out.
             afterwards = Meter(cluster, driver)
-            assert driver.call(jobs.broadcast_and_read, 4 * MIB)
-        assert afterwards.stats.fallback_bytes == afterwards.stats.broadcast_bytes
+            assert driver.call(jobs.broadcast_and_read, 8 * MIB)
+            eventually(lambda: afterwards.stats.unicast_bytes >= deaf * 8 * MIB)
+        assert afterwards.sent < 1.5 * 8 * MIB
+        assert meter.stats.fallback_bytes == 0
+        assert meter.stats.executors == WORKERS
 
     def test_a_dead_helper_leaves_its_executor_on_torrent(self, cluster, driver, meter):
         processes(cluster.workers[1], HELPER)[0].kill()

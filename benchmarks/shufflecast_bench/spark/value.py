@@ -17,10 +17,12 @@ from shufflecast_bench.errors import BenchmarkError
 from shufflecast_bench.spark import contest
 from shufflecast_bench.spark.application import Application
 
-_SMALL = ["--small", "16KiB", "64KiB", "256KiB", "1MiB"]
 CASES = {
-    "spark": ["--repeats", "2", *_SMALL],
-    "spark-no-multicast": ["--workers", "7", "--no-unicast", "--no-multicast", *_SMALL],
+    "spark": ["--repeats", "2"],
+    "spark-no-multicast": [
+        *("--workers", "7", "--no-unicast", "--no-multicast"),
+        *("--small", "16KiB", "64KiB", "256KiB", "1MiB"),
+    ],
     "spark-encrypted": ["--workers", "7", "--no-unicast", "--encrypt"],
 }
 

@@ -13,7 +13,8 @@ public final class Options {
   private static final int BATCH_BYTES = 16 << 20;
   private static final long MAX_PIECE_BYTES = 256 << 20;
   private static final String[] SDK_SETTINGS = {
-    "controller", "interface", "rate", "ca_file", "congestion", "fec", "socket_buffer", "encrypt"
+    "controller", "interface", "rate", "ca_file", "congestion", "fec", "socket_buffer", "encrypt",
+    "ports", "mtu", "ttl"
   };
   private static final String[] ENCRYPTION_SWITCHES = {
     "spark.network.crypto.enabled",
@@ -32,7 +33,7 @@ public final class Options {
   final Map<String, String> helperEnvironment = new HashMap<String, String>();
 
   Options(SparkConf conf) {
-    thresholdBytes = conf.getSizeAsBytes(PREFIX + "threshold", "1m");
+    thresholdBytes = conf.getSizeAsBytes(PREFIX + "threshold", "256k");
     timeoutMillis = conf.getTimeAsSeconds(PREFIX + "timeout", "10s") * 1000;
     if (timeoutMillis <= 0) {
       throw new IllegalArgumentException(PREFIX + "timeout must be at least 1s");
