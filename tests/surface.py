@@ -38,6 +38,7 @@ MODULES = {
     "shufflecast_mpi": [],
     "shufflecast_paxos": [],
     "shufflecast_spark": [],
+    "shufflecast_torch": [],
     "shufflecast_bench.fabric.testbed": ["FabricLab"],
     "shufflecast_bench.lab": [],
     "shufflecast_bench.newsgroups": [],

@@ -15,6 +15,7 @@ BENCHMARKS = {
     "concurrent": "groups and TCP flows that share links",
     "files": "shufflecast send and recv, against rsync",
     "mpi": "MPI broadcast, against Open MPI's own",
+    "torch": "the torch.distributed backend against gloo, and a model's weights against TCP",
     "spark": "one Spark broadcast value to many workers",
     "lda": "Spark LDA, with and without multicast broadcast",
     "tpch": "Spark TPC-H, with and without multicast broadcast",

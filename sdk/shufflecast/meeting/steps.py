@@ -1,4 +1,4 @@
-"""A meeting of one process from each host, in a job whose processes can all exchange a value.
+"""A meeting of processes that can all exchange a value: one from each host of a job, or several.
 
 Each step that can fail on one host ends in an exchange, so all hosts give up together. The steps
 and their values are those of release 0.1.0, whose MPI ranks may take part.
@@ -81,7 +81,8 @@ def _listen_address(networks: Sequence[Sequence[hosts.Address]], interface: str 
     """Choose where to embed the controller. Each host multicasts on its route to that address."""
     if wanted := read_setting("interface", interface):
         return interfaces.choose(wanted, ()).address
-    chosen = hosts.cluster_address(networks)
+    own = networks[0]
+    chosen = hosts.cluster_address([own, *(other for other in networks if other != own)])
     if chosen is None:
         raise NetworkError("this host has no IPv4 address that the other hosts could reach")
     return str(chosen.ip.ip)
