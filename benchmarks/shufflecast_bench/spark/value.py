@@ -18,7 +18,7 @@ from shufflecast_bench.spark import contest
 from shufflecast_bench.spark.application import Application
 
 CASES = {
-    "spark": ["--repeats", "2"],
+    "spark": [],
     "spark-no-multicast": [
         *("--workers", "7", "--no-unicast", "--no-multicast"),
         *("--small", "16KiB", "64KiB", "256KiB", "1MiB"),
