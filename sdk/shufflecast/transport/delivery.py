@@ -15,7 +15,7 @@ from shufflecast.transport.protocol.transfer import Output, Pace, Sending, Trans
 from shufflecast.transport.protocol.wire import MAX_UNICAST_CHUNK, Assignment, Header, Kind, Tally
 from shufflecast.transport.sending import Counters, Shipment
 
-_HOP_TIME = 0.0002
+_HOP_TIME = 0.00018
 _PLANS_KEPT = 4
 
 

@@ -27,6 +27,7 @@ log = logging.getLogger("shufflecast")
 TICK = 0.02
 
 _TICK_DUE = 0.9 * TICK
+_RELAYING = 0.1
 _IDLE = 1.0
 _RECEIVING = 0.25
 _SHORTEST_PATIENCE = 10.0
@@ -56,7 +57,7 @@ class Dispatcher:
         self.outbox = Outbox(place.member_id, peers, network, settings, fixed=fixed)
         self._relay = Relay(place.member_id, peers, network)
         self._surveys = Surveys(place.group, place.member_id, peers, network)
-        self._ticked_at = self._drained_at = self._warn_at = -math.inf
+        self._ticked_at = self._tick_at = self._drained_at = self._warn_at = -math.inf
         self._surveyed_number = 0
         self.lane_unread = False
         self._bursts: dict[int, tuple[int, int]] = {}  # sender: its burst's number and source
@@ -67,8 +68,10 @@ class Dispatcher:
         """How long the next turn may be put off if nothing arrives."""
         if self._network.zeromq.unread or self.lane_unread:
             return 0
-        if self._network.streams.busy or self.outbox.busy or self._surveys.listener.askers:
+        if self.outbox.busy or self._surveys.listener.askers:
             return TICK
+        if self._network.streams.busy:
+            return _RELAYING
         return _RECEIVING if self.inbox.incoming else _IDLE
 
     @property
@@ -99,7 +102,7 @@ class Dispatcher:
                 streams.append(entry)
             else:
                 others.add(entry[0])
-        due = now - self._ticked_at >= _TICK_DUE
+        due = now >= self._tick_at or not ready
         # Data goes first, so that the answer to a poll covers all that came before the poll.
         if others or due or self.lane_unread or network.zeromq.unread:
             due = True
@@ -159,8 +162,10 @@ class Dispatcher:
     def step(self) -> list[Send | Receive]:
         """Act on what has come in and on the time, and return the calls that have ended."""
         now, streams = self.now, self._network.streams
-        if timers := now - self._ticked_at >= _TICK_DUE:
+        urgent = self.outbox.busy or self._surveys.listener.askers
+        if timers := now >= self._tick_at or (bool(urgent) and now >= self._ticked_at + _TICK_DUE):
             self._ticked_at = now
+            self._tick_at = now + (_TICK_DUE if urgent else 0.9 * _RELAYING)
             self._tick(now)
         while streams.troubles:
             member, trouble = streams.troubles.pop()

@@ -61,10 +61,11 @@ class Surveys:
         deaf = [peer for peer in peers if not peer.route.multicast]
         size = min((peer.route.packet_size for peer in peers), default=ANY_SIZE)
         state = (bool(deaf), size)
-        # Where all the others hear it, a host that hears nobody is probably set up wrongly.
+        # Where most others hear it, a host that hears nobody is probably set up wrongly.
         heard = {speaker for peer in deaf for speaker in peer.route.hears}
         odd = [p for p in deaf if not p.route.hears and p.member.id not in heard | self._warned]
-        if odd and 2 * len(deaf) <= len(peers):
+        hearing = sum(peer.route.multicast and peer.route.chunks > 0 for peer in peers)
+        if odd and len(deaf) <= hearing:
             self._warned.update(peer.member.id for peer in odd)
             names = ", ".join(str(peer.member) for peer in odd[:_NAMED])
             log.warning(

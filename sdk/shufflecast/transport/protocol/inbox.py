@@ -34,7 +34,7 @@ MESSAGE_OVERHEAD = 768
 _STALE_CLAIM = 1.0
 # Chunks on a stream are small, and a credit for each would cost as much as they do.
 _STREAM_CREDIT_BYTES = 2**19
-_STREAM_CREDIT_TIME = 0.025
+_STREAM_CREDIT_TIME = 0.08
 
 
 @dataclass(eq=False, slots=True)

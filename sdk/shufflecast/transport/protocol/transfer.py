@@ -31,15 +31,15 @@ SILENT = "has not answered"
 
 _FIRST_POLL = 0.04
 _SLOWEST_POLL = 0.5
-_GATHERED = 3
-"""How much longer a credit may take through a gatherer. Polls are answered by each member."""
+_INDIRECT_POLL = 0.15
+"""Credits for a stream are rarer, and those through a gatherer later. All answer polls directly."""
 _STALL = 0.3
 """Without data for this long, or with a poll unanswered, something is wrong."""
 _STUCK = 3.0
 """Data may be arriving, but no chunk has been completed for this long."""
 _NOT_DATA = 4096
 """A meter may grow by this much from NORM's commands alone."""
-_HELD_BACK = 3 * 2**19
+_HELD_BACK = 2**23
 _LAST_CHUNK = 3 * 2**17
 """The link is idle while receivers check the last chunk, so that one is kept short."""
 _PROBE_INTERVAL = 0.25
@@ -286,9 +286,13 @@ class Transfer:
         if old and (self._go_back or (plan is not old and _moves_data(old, plan))):
             self._cursor, output.new_lap, output.release = 0, True, self._span
             self.lap += 1
+            same_packets = plan.own.packet_size == old.own.packet_size
             for receiver in pack:
-                receiver.owed_since, receiver.metered = now, None
-                receiver.accused_at, receiver.doubted = math.inf, False
+                receiver.accused_at = math.inf
+                # What is known of a way that stays the same still holds, so all fail over together.
+                before, role = old.roles.get(receiver.id), plan.roles[receiver.id]
+                if not (same_packets and before and role.listens and before[:2] == role[:2]):
+                    receiver.owed_since, receiver.metered, receiver.doubted = now, None, False
         self._go_back = False
         for receiver in pack:
             receiver.route.via = plan.roles[receiver.id].feeder
@@ -374,8 +378,9 @@ class Transfer:
             if owed and plan:
                 self._check_path(receiver, plan, now, pace, output)
             interval = max(_FIRST_POLL, 2 * pace.chunk_time, (now - receiver.progress_at) / 4)
-            if role and plan and role.gatherer != plan.sender and receiver.accused_at > now:
-                interval *= _GATHERED
+            if role and plan and receiver.answered and receiver.accused_at > now:
+                detours = (not role.listens) + (role.gatherer != plan.sender)
+                interval = max(interval, detours * _INDIRECT_POLL)
             if now - max(receiver.heard_at, receiver.polled_at) >= min(interval, _SLOWEST_POLL):
                 self._poll(receiver, now, output)
         if plan:
