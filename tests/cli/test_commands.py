@@ -44,6 +44,7 @@ def test_demo_multicasts_a_file_whatever_the_variables_say(start, tmp_path, clos
     assert re.search(r"to 3 receivers in [\d.]+ s: [\d,.]+ Mbit/s", demo.out)
     multicast = int(re.search(r"([\d,]+) bytes by multicast", demo.out)[1].replace(",", ""))
     assert len(content) <= multicast < 2 * len(content)
+    assert re.search(r"^member \d multicasts to members \d, \d, \d$", demo.out, re.MULTILINE)
     assert os.listdir(scratch) == []
 
 

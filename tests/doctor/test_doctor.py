@@ -1,6 +1,7 @@
 """`doctor` against real faults in the lab. Where it can, a test runs the fix and looks again."""
 
 import json
+import re
 import shlex
 from pathlib import Path
 
@@ -10,8 +11,9 @@ import shufflecast
 from shufflecast import cli
 from shufflecast.doctor import facts, host
 from shufflecast.doctor.paths import Path as State
-from shufflecast.doctor.paths import classify
-from shufflecast.doctor.survey import ROUNDS, Heard, Report
+from shufflecast.doctor.paths import classify, judge
+from shufflecast.doctor.survey import ROUNDS, Heard, Report, Survey
+from shufflecast.doctor.ways import hops
 from shufflecast_bench.lab import MULTICAST
 from tests.cli.commands import Command
 from tests.conftest import require
@@ -61,7 +63,7 @@ def mend(node, fix):
 
 def test_a_sound_host_passes(cluster, examine):
     findings = examine(cluster(1).hosts[0], "--socket-buffer", "64KiB")
-    checks = "interface mtu rp_filter memberships rmem_max wmem_max batching controller"
+    checks = "interface mtu ports rp_filter memberships rmem_max wmem_max batching controller"
     assert {name: each["level"] for name, each in findings.items()} == dict.fromkeys(
         checks.split(), "ok"
     )
@@ -100,6 +102,7 @@ def test_a_small_buffer_limit_is_named_with_the_size_to_set(cluster, examine):
     ("words", "check", "fix"),
     [
         ("--interface absent0", "interface", "export SHUFFLECAST_INTERFACE=eth0"),
+        ("--ports 7610-7612", "ports", "ss -tuanp"),
         ("--no-batching", "batching", "export SHUFFLECAST_BATCHING=1"),
         ("--token wrong", "controller", "export SHUFFLECAST_TOKEN"),
         ("--controller http://10.77.0.254:1", "controller", "controller --listen 10.77.0.254:1"),
@@ -151,7 +154,7 @@ def test_each_member_is_told_its_own_fault(cluster):
     for node in nodes:
         node.block(f"ip saddr {mute.address} {MULTICAST}")
     first, fixes = survey(nodes)
-    assert first.status == 1
+    assert first.status == 0
     assert fixes == {
         (deaf.address, "multicast"): "sudo iptables -I INPUT -i eth0 -d 239.192.0.0/14 -j ACCEPT",
         (narrow.address, "path mtu"): "sudo ip link set dev eth0 mtu 1400",
@@ -188,14 +191,42 @@ def test_the_fixes_of_a_group_work(cluster):
     assert list(fixes) == [(narrow.address, "mtu")]
 
 
-def test_a_member_that_runs_no_doctor_is_named(cluster):
+def test_a_network_without_multicast_is_information_and_the_chain_is_shown(cluster):
+    nodes = cluster(3).hosts
+    for node in nodes:
+        node.block_multicast()
+    first, fixes = survey(nodes)
+    assert (first.status, fixes) == (0, {})
+    assert "info  multicast    this network carries none" in first.out
+    (_, relay), (feeder, _) = re.findall(r"member (\d) streams to member (\d)", first.out)
+    assert relay == feeder
+
+
+def test_segments_are_shown_as_islands_that_one_stream_joins():
+    def report(id):
+        counts = {other: ROUNDS * (other % 2 == id % 2) for other in range(1, 6) if other != id}
+        return Report("eth0", {by: Heard(ROUNDS, n, n, 1500, False) for by, n in counts.items()})
+
+    members = tuple(shufflecast.Member(id, "", f"10.0.0.{id}", 1, 1, 1500) for id in range(1, 6))
+    result = Survey(members, {member.id: report(member.id) for member in members}, 1500)
+    (finding,) = judge(result)
+    assert finding.level == "info"
+    assert "2 islands (members 1, 3, 5; members 2, 4)" in finding.detail
+    assert list(map(str, hops(result, 1))) == [
+        "member 1 multicasts to members 3, 5",
+        "member 3 streams to member 2",
+        "member 2 multicasts to member 4",
+    ]
+
+
+def test_a_member_that_is_walled_in_or_runs_no_doctor_is_named_with_its_port(cluster):
     nodes = cluster(2).hosts
-    with nodes[1].enter(), shufflecast.join("check", label="a job"):
+    with nodes[1].enter(), shufflecast.join("check", label="a job") as job:
+        nodes[1].firewall(7600, 7699)
         words = ["doctor", "--group", "check", "--members", 2, "--timeout", 2]
-        assert (
-            "('a job' at 10.77.0.2) sent no report"
-            in Command(*words, prefix=nodes[0].prefix).finish(1).out
-        )
+        out = Command(*words, prefix=nodes[0].prefix).finish(1).out
+    assert "('a job' at 10.77.0.2) sent no report" in out
+    assert f"port {job.members[0].direct_port}; behind a firewall, set SHUFFLECAST_PORTS" in out
 
 
 @pytest.mark.parametrize(

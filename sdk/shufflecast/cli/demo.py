@@ -20,6 +20,7 @@ import shufflecast
 from shufflecast.cli import flags
 from shufflecast.cli.send import transmit
 from shufflecast.cli.terminal import counted, say, warn
+from shufflecast.doctor.ways import Hop
 from shufflecast.errors import DeadlineError, InvalidArgumentError, ShufflecastError
 from shufflecast.files.sender import wait_for_receivers
 from shufflecast.files.source import Source
@@ -71,6 +72,8 @@ def run(args: argparse.Namespace) -> int:
             receivers = _wait_until_joined(group, processes)
             if not transmit(group, source, receivers, progress=args.progress):
                 return 1
+            for hop in _hops(group):
+                say(str(hop))
         return _compare(Path(path), [folder / os.fsdecode(source.name) for folder in folders])
 
 
@@ -121,6 +124,14 @@ def _wait_until_joined(
         if time.monotonic() > deadline:
             raise DeadlineError(f"the receivers did not start within {_START_SECONDS:g} s")
     raise ShufflecastError("a receiver ended before the transfer began")
+
+
+def _hops(group: shufflecast.Group) -> list[Hop]:
+    """Which way the last bytes went to each receiver."""
+    ways: dict[tuple[int, bool], list[int]] = {}
+    for id, member in sorted(group.stats().members.items()):
+        ways.setdefault((member.via or group.member_id, member.multicast), []).append(id)
+    return [Hop(source, multicast, tuple(to)) for (source, multicast), to in ways.items()]
 
 
 def _compare(original: Path, copies: list[Path]) -> int:

@@ -11,7 +11,7 @@ import shufflecast
 from shufflecast import interfaces
 from shufflecast.cli import flags
 from shufflecast.cli.terminal import say, say_table
-from shufflecast.doctor import host, paths, survey
+from shufflecast.doctor import host, paths, survey, ways
 from shufflecast.doctor.findings import Finding
 from shufflecast.errors import InvalidArgumentError
 from shufflecast.settings import Settings
@@ -52,19 +52,27 @@ def run(args: argparse.Namespace) -> int:
         _say_findings(findings)
 
     result = None
+    hops: list[ways.Hop] = []
     if args.group is not None and _can_join(findings):
-        result = _survey(args, settings)
+        result, own = _survey(args)
+        hops = ways.hops(result, own)
         path_findings = paths.judge(result)
         findings += path_findings
         if not args.json:
             say("")
             say_table(paths.matrix(result))
             say("")
+            if hops:
+                say(f"a long message from this host, member {own}, would go this way:")
+                for hop in hops:
+                    say(f"  {hop}")
+                say("")
             _say_findings(path_findings)
     if args.json:
         document = {
             "findings": [dataclasses.asdict(finding) for finding in findings],
             "survey": result and dataclasses.asdict(result),
+            "hops": [dataclasses.asdict(hop) for hop in hops],
         }
         print(json.dumps(document, indent=2))
     return int(any(finding.level == "fail" for finding in findings))
@@ -81,17 +89,19 @@ def _can_join(findings: list[Finding]) -> bool:
     return any(finding.check == "controller" and finding.level == "ok" for finding in findings)
 
 
-def _survey(args: argparse.Namespace, settings: Settings) -> survey.Survey:
-    interface = interfaces.choose(settings.interface, settings.controller)
+def _survey(args: argparse.Namespace) -> tuple[survey.Survey, int]:
+    """The survey, and this host's member id in it."""
     with shufflecast.join(
         args.group, size=args.members, timeout=args.timeout, **flags.settings(args)
     ) as group:
-        return survey.take(group, interface.name, min(args.timeout, _REPORT_SECONDS))
+        (address,) = (member.address for member in group.members if member.id == group.member_id)
+        interface = interfaces.choose(address, ()).name
+        return survey.take(group, interface, min(args.timeout, _REPORT_SECONDS)), group.member_id
 
 
 def _say_findings(findings: list[Finding]) -> None:
     for finding in findings:
-        level = finding.level if finding.level == "ok" else finding.level.upper()
+        level = finding.level if finding.level in ("ok", "info") else finding.level.upper()
         say(f"{level:<5} {finding.check:<12} {finding.detail}")
         if finding.fix is not None:
             say(f"{'':<5} {'fix:':<12} {finding.fix}")

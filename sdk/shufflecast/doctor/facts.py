@@ -87,13 +87,3 @@ def membership_error(address: str) -> str | None:
         except OSError as error:
             return error.strerror
     return None
-
-
-def source_towards(address: str) -> str | None:
-    """The local address of the route to a host, or None without a route. No packet is sent."""
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-        try:
-            probe.connect((address, 9))
-        except OSError:
-            return None
-        return str(probe.getsockname()[0])

@@ -6,8 +6,8 @@ import shlex
 from dataclasses import dataclass
 from typing import Literal
 
-# A warning costs speed. A failure keeps multicast, or the whole group, from working.
-Level = Literal["ok", "warn", "fail"]
+# Information needs no mending. A warning costs speed. A failure keeps messages from arriving.
+Level = Literal["ok", "info", "warn", "fail"]
 
 
 @dataclass(frozen=True)

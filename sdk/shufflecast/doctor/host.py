@@ -14,7 +14,9 @@ from shufflecast.doctor.findings import Finding, command, loosen_rp_filter, sysc
 from shufflecast.errors import AuthenticationError, ShufflecastError
 from shufflecast.interfaces import Interface
 from shufflecast.membership.client import Client
+from shufflecast.ports import FIREWALL_ADVICE
 from shufflecast.settings import Settings
+from shufflecast.transport.carriers.network import Sockets
 
 _ETHERNET_MTU = 1500
 _USUAL_MEMBERSHIPS = 20
@@ -26,13 +28,14 @@ def examine(settings: Settings) -> Iterator[Finding]:
     """Check this host as a member with these settings would use it."""
     links = facts.links()
     try:
-        interface = interfaces.choose(settings.interface, settings.controller)
+        interface = interfaces.choose(settings.interface, settings.controller, mtu=settings.mtu)
     except ShufflecastError as error:
         yield no_interface(str(error), settings.interface, links)
     else:
         link = links[interface.name]
         yield judge_link(link, interface)
         yield judge_mtu(interface)
+        yield check_ports(interface, settings)
         yield judge_rp_filter(link, facts.rp_filter(link.name), links)
         yield judge_memberships(
             facts.membership_error(interface.address), facts.setting("ipv4/igmp_max_memberships")
@@ -77,6 +80,11 @@ def judge_link(link: Link, interface: Interface) -> Finding:
 
 def judge_mtu(interface: Interface) -> Finding:
     """A small MTU slows the whole group, whose packets must fit its smallest."""
+    if interface.mtu < interface.link_mtu:
+        detail = (
+            f"{interface.mtu}, by a route or SHUFFLECAST_MTU; the link has {interface.link_mtu}"
+        )
+        return Finding("ok", "mtu", detail)
     if interface.mtu >= _ETHERNET_MTU:
         return Finding("ok", "mtu", str(interface.mtu))
     detail = (
@@ -84,6 +92,18 @@ def judge_mtu(interface: Interface) -> Finding:
         "raise it unless a tunnel needs it"
     )
     return Finding("warn", "mtu", detail, _ip_link(interface.name, "mtu", _ETHERNET_MTU))
+
+
+def check_ports(interface: Interface, settings: Settings) -> Finding:
+    """Whether a member finds its ports free. Only `--group` shows a firewall."""
+    try:
+        with contextlib.ExitStack() as opened:
+            Sockets.bind(interface, settings, opened)
+    except OSError as error:
+        return Finding("fail", "ports", str(error), "ss -tuanp")
+    if settings.ports:
+        return Finding("ok", "ports", f"free ones in {settings.ports[0]}-{settings.ports[-1]}")
+    return Finding("ok", "ports", f"any that the kernel picks; {FIREWALL_ADVICE}")
 
 
 def judge_rp_filter(link: Link, mode: int, links: Mapping[str, Link]) -> Finding:

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 
 from shufflecast.doctor.findings import Finding, command, loosen_rp_filter
 from shufflecast.doctor.survey import ROUNDS, Heard, Survey
+from shufflecast.doctor.ways import islands, named
+from shufflecast.ports import FIREWALL_ADVICE
 from shufflecast.roster import Member
 
 # Where the controller takes group addresses from.
@@ -61,7 +63,10 @@ def matrix(survey: Survey) -> list[list[str]]:
 
 def judge(survey: Survey) -> list[Finding]:
     """One finding for each fault of each member, or one that says that all is well."""
-    findings = [*_absentees(survey), *_uneven_mtus(survey), *_broken_paths(survey)]
+    parts = islands(survey)
+    findings = [*_absentees(survey), *_uneven_mtus(survey), *_broken_paths(survey, len(parts) > 1)]
+    if len(parts) > 1:
+        findings.append(_layout(parts))
     if all(finding.check == "mtu" for finding in findings):
         count = len(survey.members)
         detail = f"all {count} members hear each other, in packets of up to {survey.mtu} bytes"
@@ -69,10 +74,28 @@ def judge(survey: Survey) -> list[Finding]:
     return findings
 
 
+def _layout(parts: list[tuple[int, ...]]) -> Finding:
+    if all(len(part) == 1 for part in parts):
+        detail = "this network carries none, as in most clouds, so members relay messages by TCP"
+    else:
+        listing = "; ".join(named(part) for part in parts)
+        detail = (
+            f"it stays within {len(parts)} islands ({listing}), so one copy goes to each by TCP"
+        )
+    advice = (
+        "Multicast among all would spare relays their sending, and short messages their hops; "
+        f"it takes switches, routers and firewalls that pass {_GROUP_RANGE}"
+    )
+    return Finding("info", "multicast", f"{detail}. {advice}")
+
+
 def _absentees(survey: Survey) -> Iterator[Finding]:
     for member in survey.members:
         if member.id not in survey.reports:
-            detail = f"{member} sent no report: it runs no doctor, or a firewall stops TCP to it"
+            detail = (
+                f"{member} sent no report: it runs no doctor, or TCP does not reach its port "
+                f"{member.direct_port or member.control_port}; {FIREWALL_ADVICE}"
+            )
             fix = _accept("INPUT", "-p", "tcp", "-s", _peers(survey, member))
             yield Finding("fail", "members", detail, _on(member, fix))
 
@@ -87,13 +110,13 @@ def _uneven_mtus(survey: Survey) -> Iterator[Finding]:
             yield Finding("warn", "mtu", detail, _on(member, _set_mtu(report.interface, largest)))
 
 
-def _broken_paths(survey: Survey) -> Iterator[Finding]:
+def _broken_paths(survey: Survey, parted: bool) -> Iterator[Finding]:
     members = {member.id: member for member in survey.members if member.id in survey.reports}
     paths = {
         (sender, receiver): heard
         for receiver in members
         for sender, heard in survey.reports[receiver].heard.items()
-        if sender in members
+        if sender in members and not (parted and classify(heard) is Path.NO_MULTICAST)
     }
     mute = {sender for sender in members if _is_mute(sender, paths)}
     for sender in sorted(mute):
@@ -102,7 +125,7 @@ def _broken_paths(survey: Survey) -> Iterator[Finding]:
             f"nobody hears the multicast of {members[sender]}, so it will send by unicast; "
             "if its firewall is open, see the switch port"
         )
-        yield Finding("fail", "multicast", detail, _on(members[sender], fix))
+        yield Finding("warn", "multicast", detail, _on(members[sender], fix))
 
     faults: dict[tuple[int, Path], dict[int, Heard]] = collections.defaultdict(dict)
     for (sender, receiver), heard in sorted(paths.items()):
@@ -123,7 +146,7 @@ def _is_mute(sender: int, paths: dict[tuple[int, int], Heard]) -> bool:
 
 def _explain(survey: Survey, member: Member, path: Path, senders: dict[int, Heard]) -> Finding:
     interface = survey.reports[member.id].interface
-    whom = f"member{'s' if len(senders) > 1 else ''} {', '.join(map(str, senders))}"
+    whom = named(senders)
     if path is Path.LOSSY:
         share = sum(map(_lost, senders.values())) / (2 * ROUNDS * len(senders))
         detail = f"{member} lost {share:.0%} of the multicast from {whom}; find the link that drops"
@@ -133,9 +156,9 @@ def _explain(survey: Survey, member: Member, path: Path, senders: dict[int, Hear
         fits = min(heard.largest_mtu for heard in senders.values()) or _SMALLEST_MTU
         detail = (
             f"{member} hears small packets from {whom}, but none of {survey.mtu} bytes: "
-            "a switch or a tunnel on the way has a smaller MTU"
+            f"a switch or a tunnel has a smaller MTU; SHUFFLECAST_MTU={fits} avoids it too"
         )
-        return Finding("fail", "path mtu", detail, _on(member, _set_mtu(interface, fits)))
+        return Finding("warn", "path mtu", detail, _on(member, _set_mtu(interface, fits)))
     if path is Path.FILTERED:
         detail = f"{member} drops multicast from {whom}: its route back avoids {interface}"
         return Finding("fail", "rp_filter", detail, _on(member, loosen_rp_filter(interface)))
@@ -145,9 +168,12 @@ def _explain(survey: Survey, member: Member, path: Path, senders: dict[int, Hear
             "if its firewall is open, see IGMP snooping on the switch"
         )
         fix = _accept("INPUT", "-i", interface, "-d", _GROUP_RANGE)
-        return Finding("fail", "multicast", detail, _on(member, fix))
+        return Finding("warn", "multicast", detail, _on(member, fix))
     kind = "UDP" if path is Path.NO_UDP else "unicast UDP"
-    detail = f"{member} hears no {kind} from {whom}, and requests for repair travel by it"
+    detail = (
+        f"{member} hears no {kind} from {whom} at its port {member.datagram_port}, and "
+        f"confirmations and requests for repair travel by it; {FIREWALL_ADVICE}"
+    )
     fix = _accept("INPUT", "-i", interface, "-p", "udp", "-s", _peers(survey, member))
     return Finding("fail", "firewall", detail, _on(member, fix))
 

@@ -16,6 +16,7 @@ from dataclasses import asdict, dataclass
 
 from shufflecast import DeadlineError, DeliveryError, Group, Member, Message
 from shufflecast.doctor import facts
+from shufflecast.interfaces import source_towards
 from shufflecast.transport.protocol.peers import smallest_mtu
 
 ROUNDS = 20
@@ -90,7 +91,7 @@ def take(group: Group, interface: str, timeout: float) -> Survey:
     own_address = next(member.address for member in members if member.id == group.member_id)
     strict = facts.rp_filter(interface) == 1
     heard = {
-        peer.id: prober.heard(peer, strict and facts.source_towards(peer.address) != own_address)
+        peer.id: prober.heard(peer, strict and not _routed_from(own_address, peer))
         for peer in members
         if peer.id in finished
     }
@@ -99,6 +100,12 @@ def take(group: Group, interface: str, timeout: float) -> Survey:
         if report := Report.decode(data):
             reports[sender] = report
     return Survey(members, reports, mtu)
+
+
+def _routed_from(address: str, peer: Member) -> bool:
+    with contextlib.suppress(OSError):
+        return source_towards(peer.address) == address
+    return False
 
 
 class _Meeting:
