@@ -144,15 +144,15 @@ class Endpoint:
         return self.engine.stats()
 
     def close(self) -> None:
-        if self._forked:
+        # Another thread that is closing waits for the futures' callbacks, so those cannot wait.
+        if self._forked or not self._closing.acquire(blocking=not self._submissions.in_callback):
             return
-        with self._closing:
+        with contextlib.ExitStack() as afterwards:
+            afterwards.callback(self._closing.release)
+            afterwards.callback(_open.discard, self)
+            afterwards.callback(self._resources.close)
             self.closed = True
-            try:
-                self._submissions.flush()
-            finally:
-                self._resources.close()
-                _open.discard(self)
+            self._submissions.flush()
 
     def disown(self) -> None:
         """A forked child has none of the threads, and must not speak for its parent."""

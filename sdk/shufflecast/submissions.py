@@ -24,6 +24,11 @@ class Submissions:
         self._ended: queue.SimpleQueue[tuple[SendCall, Future[None]] | None] = queue.SimpleQueue()
         self._thread: threading.Thread | None = None
 
+    @property
+    def in_callback(self) -> bool:
+        """Whether the calling thread is the one that ends the futures."""
+        return threading.current_thread() is self._thread
+
     def start(self, call: SendCall) -> Future[None]:
         """Wait for room, until the call's deadline, and then start it."""
         future: Future[None] = Future()
@@ -51,13 +56,13 @@ class Submissions:
         with self._changed:
             self._closed, self._failed = True, False
             self._changed.notify_all()
-            if threading.current_thread() is not self._thread:
+            if not self.in_callback:
                 self._changed.wait_for(lambda: self._failed or not self._count)
 
     def close(self) -> None:
         """Call once the transport has ended every call."""
         self._ended.put(None)
-        if self._thread and threading.current_thread() is not self._thread:
+        if self._thread and not self.in_callback:
             with self._changed:
                 self._changed.wait_for(lambda: not self._count)
             self._thread.join(1)
@@ -66,7 +71,7 @@ class Submissions:
         return self._count < MOST_MESSAGES and self._bytes + size <= MOST_BYTES
 
     def _await_room(self, call: SendCall) -> None:
-        if threading.current_thread() is self._thread:
+        if self.in_callback:
             return  # a callback would wait for its own thread
         if not self._changed.wait_for(
             lambda: self._closed or not self._count or self._has_room(call.size),

@@ -63,6 +63,17 @@ def test_close_finishes_what_was_submitted_and_callbacks_may_use_the_group(clust
         sender.submit(b"")
 
 
+def test_a_callback_may_close_the_group_while_another_thread_is_closing_it(cluster):
+    sender, receiver = cluster.group(2, backlog=0)
+    sender.submit(b"last").add_done_callback(lambda _: sender.close())
+    closing = threading.Thread(target=sender.close, daemon=True)
+    closing.start()
+    eventually(lambda: sender.closed)
+    assert receiver.recv(10).data == b"last"
+    closing.join(10)
+    assert not closing.is_alive()
+
+
 def test_each_future_names_the_member_that_failed_and_close_does_not_wait_for_all(cluster):
     sender, reader = cluster.group(2, member_timeout=1)
     idle = cluster.join(backlog=0)
