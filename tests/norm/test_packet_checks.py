@@ -131,26 +131,37 @@ def test_an_object_in_order_stays_out_of_libnorm_until_it_is_whole(restricted):
     assert completed(restricted).size == 48 * 300
 
 
-def test_the_layer_survives_fuzzing_under_sanitizers(tmp_path):
+def run_sanitized(fuzzer, parts, folder, stream=b""):
+    """Build a fuzzer with some of the C sources, run it, and return the counts that it prints."""
     require("gcc")
     sources = Path(norm.__file__).with_name("csrc")
-    program = tmp_path / "fuzz_layer"
+    program = folder / "fuzzer"
     command = ["gcc", "-g", "-O1", "-Wall", "-Wextra", "-Werror", "-D_GNU_SOURCE"]
     command += ["-DSC_LAYER_LINKED=1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-    command += [f"-I{sources}", Path(__file__).with_name("fuzz_layer.c"), "-o", program]
-    command += [sources / name for name in LAYER]
-    subprocess.run(command, check=True)
+    command += [f"-I{sources}", Path(__file__).with_name(fuzzer), "-o", program]
+    subprocess.run(command + [sources / name for name in parts], check=True)
+    # Some kernels randomise addresses more widely than older sanitizers can map.
+    result = subprocess.run(
+        ["setarch", "-R", program], input=stream, capture_output=True, timeout=120
+    )
+    assert result.returncode == 0, result.stderr.decode()
+    return [int(count) for count in result.stdout.split()]
+
+
+def test_the_lane_survives_forged_and_contradictory_pieces_under_sanitizers(tmp_path):
+    whole, assembled, forged, confirmed = run_sanitized(
+        "fuzz_lane.c", ["frames.c", "stamp.c"], tmp_path
+    )
+    assert min(whole, assembled, forged, confirmed) > 1000
+
+
+def test_the_layer_survives_fuzzing_under_sanitizers(tmp_path):
     rng, seeds = random.Random(3), packets.samples(7, 1, 2)
     corpus = seeds + [packets.damaged(rng.choice(seeds), rng) for _ in range(60_000)]
     for object_id in range(1, 600):
         whole = packets.whole_object(7, object_id, 48 * 300 - rng.randrange(300))
         corpus += [packets.damaged(p, rng) if rng.random() < 0.01 else p for p in whole]
     stream = b"".join(struct.pack("H", len(packet)) + packet for packet in corpus)
-    # Some kernels randomise addresses more widely than older sanitizers can map.
-    result = subprocess.run(
-        ["setarch", "-R", program], input=stream, capture_output=True, timeout=120
-    )
-    assert result.returncode == 0, result.stderr.decode()
-    passed, refused, carried = map(int, result.stdout.split())
+    passed, refused, carried = run_sanitized("fuzz_layer.c", LAYER, tmp_path, stream)
     assert passed + refused == len(corpus)
     assert min(passed, refused, carried) > 10_000
