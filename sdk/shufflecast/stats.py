@@ -21,6 +21,8 @@ class MemberStats:
     """How often the others went on without it."""
     via: int | None = None
     """The member that last relayed to it, or None if it got the data straight from this one."""
+    via_multicast: bool = False
+    """Whether that relay multicast it, and did not stream it."""
 
 
 @dataclass(frozen=True)

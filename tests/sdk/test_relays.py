@@ -120,6 +120,7 @@ def test_one_copy_crosses_between_segments_and_is_multicast_on_until_they_are_jo
         crossed = cluster.lab.uplink_counters(1) - before
         assert 8 * MIB < crossed.rx_bytes + crossed.tx_bytes < 1.35 * 8 * MIB
         assert (copies[0], sum(copies[1:3]), sum(copies[3:])) == (1, 1, 1)
+        assert sum(member.via_multicast for member in sender.stats().members.values()) == 2
 
     def joined():
         cluster.broadcast(sender, receivers, b"short")

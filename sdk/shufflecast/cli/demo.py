@@ -130,7 +130,8 @@ def _hops(group: shufflecast.Group) -> list[Hop]:
     """Which way the last bytes went to each receiver."""
     ways: dict[tuple[int, bool], list[int]] = {}
     for id, member in sorted(group.stats().members.items()):
-        ways.setdefault((member.via or group.member_id, member.multicast), []).append(id)
+        multicast = member.via_multicast if member.via else member.multicast
+        ways.setdefault((member.via or group.member_id, multicast), []).append(id)
     return [Hop(source, multicast, tuple(to)) for (source, multicast), to in ways.items()]
 
 

@@ -220,6 +220,7 @@ class Dispatcher:
                     route.fallbacks,
                     route.stalls,
                     None if route.via == self._id else route.via,
+                    route.via != self._id and route.via_multicast,
                 )
                 for id, route in routes.of.copy().items()
             },

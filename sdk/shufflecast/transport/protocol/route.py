@@ -37,6 +37,7 @@ class Route:
     beacon_size: int = 0
     """The largest of our own beacons that it heard in the last survey."""
     via: int = 0
+    via_multicast: bool = False
     fallbacks: int = 0
     stalls: int = 0
     unicast_bytes: int = 0

@@ -295,7 +295,7 @@ class Transfer:
                     receiver.owed_since, receiver.metered, receiver.doubted = now, None, False
         self._go_back = False
         for receiver in pack:
-            receiver.route.via = plan.roles[receiver.id].feeder
+            receiver.route.via, receiver.route.via_multicast = plan.roles[receiver.id][:2]
             if plan.id and (output.new_lap or receiver.id not in plan.told):
                 plan.told.add(receiver.id)
                 self._poll(receiver, now, output)
