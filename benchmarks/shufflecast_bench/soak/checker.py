@@ -19,6 +19,15 @@ GROWTH_ALLOWED = {
 }
 #: A transport that failed every message would break no other promise.
 LEAST_CONFIRMED_SHARE = 0.6
+#: What a run must have seen, or its being clean says nothing of that way.
+WAYS = (
+    "burst",
+    "shared parcel",
+    "multicast",
+    "relay's stream",
+    "relay's multicast",
+    "relay killed",
+)
 
 
 def check(history: History) -> dict[str, list[str]]:
@@ -142,8 +151,11 @@ def excess_growth(history: History) -> Iterator[str]:
     gains = growth(history)
     if not gains:
         yield "no process was measured twice"
+    # A stream for chunks is opened to and from each other member when a plan first needs it.
+    streams = 2 * (history.hosts - 1)
+    limits = GROWTH_ALLOWED | {"descriptors": GROWTH_ALLOWED["descriptors"] + streams}
     for process, gained in gains.items():
-        for name, allowed in GROWTH_ALLOWED.items():
+        for name, allowed in limits.items():
             if gained[name] > allowed:
                 yield f"{process} grew by {gained[name]:,} in {name}; {allowed:,} is allowed"
 
@@ -155,6 +167,11 @@ def _standstill(history: History) -> Iterator[str]:
         yield f"only {confirmed} of {confirmed + failed} deliveries were confirmed"
 
 
+def untried(history: History) -> Iterator[str]:
+    """The ways that were never seen."""
+    return (way for way in WAYS if not history.ways[way])
+
+
 _CHECKS: dict[str, Callable[[History], Iterator[str]]] = {
     "wrong": _wrong,
     "duplicate": _duplicate,
@@ -164,5 +181,6 @@ _CHECKS: dict[str, Callable[[History], Iterator[str]]] = {
     "past its deadline": _late,
     "growth": excess_growth,
     "standstill": _standstill,
+    "untried": untried,
     "crash or no recovery": lambda history: iter(history.mishaps),
 }

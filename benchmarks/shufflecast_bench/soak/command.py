@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 # Slow enough that a fault finds a large message on the wire.
 _LINK_RATE = "400Mbit"
-_FULL = {"hosts": 5, "transfers": 2000, "rounds": 4}
+_FULL = {"hosts": 5, "transfers": 1600, "rounds": 4}
 _QUICK = {"hosts": 4, "transfers": 150, "rounds": 2}
 _EXAMPLES_SHOWN = 5
 
@@ -76,6 +76,8 @@ def _summarize(driver: Driver) -> dict[str, Any]:
     return {
         "link_rate": _LINK_RATE,
         "transfers": driver.transfers,
+        "messages": len(history.sent),
+        "ways": dict(sorted(history.ways.items())),
         "payload_bytes": sum(sent.size for sent in history.sent.values()),
         "received": len(history.received),
         "confirmed": sum(len(sent.confirmed) for sent in history.sent.values()),
@@ -95,7 +97,7 @@ def _summarize(driver: Driver) -> dict[str, Any]:
 
 def _print(result: dict[str, Any]) -> None:
     print(
-        f"{result['transfers']} transfers: {result['confirmed']} deliveries confirmed, "
+        f"{result['messages']} messages: {result['confirmed']} deliveries confirmed, "
         f"{result['reported_failed']} reported as failed; of {result['calls']} calls, the latest "
         f"returned {result['latest_return_seconds']} s after its timeout\n"
     )
@@ -104,6 +106,8 @@ def _print(result: dict[str, Any]) -> None:
         for kind, times in result["faults"].items()
     ]
     print(figures.table(["fault", "times", "packets struck"], faults), end="\n\n")
+    ways = [[way, str(times)] for way, times in result["ways"].items()]
+    print(figures.table(["way", "times seen"], ways), end="\n\n")
     gains = [
         [name, *(f"{gain:+,}" for gain in own.values())] for name, own in result["growth"].items()
     ]

@@ -10,11 +10,11 @@ import sched
 import secrets
 import signal
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from shufflecast_bench.errors import BenchmarkError
-from shufflecast_bench.lab import Fault, Lab, Rule
+from shufflecast_bench.lab import MULTICAST, Fault, Lab, Rule
 from shufflecast_bench.soak import checker, plan
 from shufflecast_bench.soak.history import History
 from shufflecast_bench.soak.processes import PORT, Worker, start_controller
@@ -25,6 +25,9 @@ _PATIENCE = 90.0
 _LINGER_SECONDS = 15
 _CALM_SIZE = 1 << 20
 _MOST_LOSS = 0.10
+_DRILL_SIZE = 6 << 20
+# A packet on the lane that confirms a burst.
+_CONFIRMATION = "udp length 34 @th,64,16 0x0202"
 
 
 class _StuckError(BenchmarkError):
@@ -35,7 +38,7 @@ class Driver:
     """Runs a controller on the lab's switch and a worker on each host. Logs go to `folder`."""
 
     def __init__(self, lab: Lab, folder: Path) -> None:
-        self.history = History()
+        self.history = History(hosts=len(lab.hosts))
         #: How often each kind of fault was applied, and how many packets it struck.
         self.faults: collections.Counter[str] = collections.Counter()
         self.packets_struck: collections.Counter[str] = collections.Counter()
@@ -58,6 +61,8 @@ class Driver:
         ]
         self._workers: dict[int, Worker] = {}
         self._all_workers: list[Worker] = []
+        self._hunting = False
+        self._confirmations = [Rule(host.namespace, _CONFIRMATION, "") for host in lab.hosts]
         self._start_controller()
         for host in range(len(lab.hosts)):
             self._start_worker(host)
@@ -68,6 +73,7 @@ class Driver:
             self._settle()
             for number, round_ in enumerate(rounds, 1):
                 self._play(round_)
+                self._drill()
                 self._settle()
                 self._measure(number, last=number == len(rounds))
                 on_round(number)
@@ -93,7 +99,31 @@ class Driver:
             self._schedule.enterabs(start + fault.at, 0, self._strike, (fault, start))
         while not self._schedule.empty():
             self._tick()
+        self._hunting = False
         self._wait("the round's transfers did not end")
+
+    def _drill(self) -> None:
+        """Split the network and send until each way has been seen, if chance has left one out."""
+        self.history.ways["burst"] = sum(rule.packets for rule in self._confirmations)
+        if not any(checker.untried(self.history)):
+            return
+        self._settle()
+        hosts, deadline = range(len(self._lab.hosts)), time.monotonic() + _PATIENCE / 3
+        with self._confine([hosts[: plan.SURVIVORS], hosts[plan.SURVIVORS :]]):
+            while any(checker.untried(self.history)) and time.monotonic() < deadline:
+                self._hunting = list(checker.untried(self.history)) == ["relay killed"]
+                self._send(self._workers[0], _DRILL_SIZE, plan.SEND_TIMEOUT, submitted=30)
+                self._wait("a send between islands did not return")
+        self._hunting = False
+
+    def _kill_relay(self) -> None:
+        for host, worker in self._workers.items():
+            if worker.relaying and host >= plan.SURVIVORS:
+                self._hunting = False
+                self.history.ways["relay killed"] += 1
+                worker.kill()
+                self._start_worker(host)
+                return
 
     def _tick(self) -> None:
         self._schedule.run(blocking=False)
@@ -106,13 +136,15 @@ class Driver:
                 if transfer is None:
                     worker.command("rejoin")
                 else:
-                    self._send(worker, transfer.size, transfer.timeout)
+                    self._send(worker, transfer.size, transfer.timeout, transfer.submitted)
                     self.transfers += 1
+        if self._hunting:
+            self._kill_relay()
         time.sleep(_TICK)
 
-    def _send(self, worker: Worker, size: int, timeout: float) -> int:
-        number = next(self._numbers)
-        worker.command("send", number=number, size=size, timeout=timeout)
+    def _send(self, worker: Worker, size: int, timeout: float, submitted: int) -> int:
+        *_, number = itertools.islice(self._numbers, submitted + 1)
+        worker.command("send", number=number, size=size, timeout=timeout, submitted=submitted)
         return number
 
     def _wait(self, complaint: str) -> None:
@@ -128,7 +160,8 @@ class Driver:
         deadline = time.monotonic() + _PATIENCE / 3
         while time.monotonic() < deadline:
             workers = self._workers.values()
-            numbers = [self._send(worker, _CALM_SIZE, plan.SEND_TIMEOUT) for worker in workers]
+            # One is submitted, so that each is measured with the thread that ends futures.
+            numbers = [self._send(worker, _CALM_SIZE, plan.SEND_TIMEOUT, 1) for worker in workers]
             self._wait("a send in the calm did not return")
             members = {worker.member for worker in workers}
             messages = [self.history.sent[number] for number in numbers]
@@ -182,7 +215,7 @@ class Driver:
         return functools.partial(self._lift, fault.kind, self._network_fault(fault))
 
     def _network_fault(self, fault: plan.Fault) -> Fault:
-        host = self._lab.hosts[fault.host]
+        host, count = self._lab.hosts[fault.host], len(self._lab.hosts)
         match fault.kind:
             case "loss":
                 return host.lose(max(fault.severity, 0.1) * _MOST_LOSS)
@@ -190,10 +223,23 @@ class Driver:
                 return host.reorder()
             case "no multicast":
                 return host.block_multicast()
+            case "islands" | "cloud":
+                self._hunting = fault.severity < 0.5
+                order = [(fault.host + step) % count for step in range(count)]
+                halves = [order[: count // 2], order[count // 2 :]]
+                return self._confine(halves if fault.kind == "islands" else [[i] for i in order])
         if fault.severity < 0.5:
             return self._lab.partition([host])
         # Both sides still reach the controller, so no lease runs out.
         return self._lab.partition([host], [each for each in self._lab.hosts if each is not host])
+
+    def _confine(self, sides: Sequence[Sequence[int]]) -> Fault:
+        """Let each host hear multicast from its own side only."""
+        hosts, rules = self._lab.hosts, []
+        for side in sides:
+            own = ", ".join(hosts[index].address for index in side)
+            rules += [hosts[index].block(f"ip saddr != {{ {own} }} {MULTICAST}") for index in side]
+        return Fault(self._lab.switch.namespace, *(rule.clear for rule in rules))
 
     def _lift(self, kind: str, fault: Fault) -> None:
         fault.clear()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, field
 
 
@@ -18,7 +19,7 @@ class Call:
 
 @dataclass
 class Sent:
-    """A message given to `send`. A sender's messages have rising numbers.
+    """A message given to `send` or `submit`. A sender's messages have rising numbers.
 
     `confirmed` holds the members that were present both before and after the call and that it did
     not name as failed. It stays empty if the sender died in the call.
@@ -84,5 +85,8 @@ class History:
     departed: set[int] = field(default_factory=set)
     #: When each process ended.
     ends: dict[str, float] = field(default_factory=dict)
+    #: How often each of `checker.WAYS` was seen.
+    ways: Counter[str] = field(default_factory=Counter)
+    hosts: int = 1
     #: Crashes, unexpected errors, and calm checks that failed.
     mishaps: list[str] = field(default_factory=list)

@@ -18,11 +18,14 @@ SMALLEST = 8
 # The first hosts are never killed, so that their growth can be watched from start to end.
 SURVIVORS = 2
 
-#: The least and the most seconds that each kind of fault lasts.
+#: The least and the most seconds that each kind of fault lasts. "no multicast" strikes one host,
+#: "cloud" all of them, and "islands" keeps multicast within each of two sides.
 FAULTS = {
     "loss": (2.0, 5.0),
     "reordering": (2.0, 5.0),
     "no multicast": (1.0, 4.0),
+    "islands": (2.0, 5.0),
+    "cloud": (1.5, 3.0),
     "pause": (0.2, 4.5),
     "kill": (0.1, 1.0),
     "rejoin": (0.1, 0.1),
@@ -32,17 +35,19 @@ FAULTS = {
 # Two of these cannot be in force on one process at once.
 _ON_PROCESS = ("pause", "kill", "rejoin")
 _TRANSFERS_A_SECOND = 12.0
-_SECONDS_BETWEEN_FAULTS = 1.6
+_MOST_SUBMITTED = 60
+_SECONDS_BETWEEN_FAULTS = 1.4
 
 
 @dataclass(frozen=True)
 class Transfer:
-    """A message that `host` is to send, `at` seconds into its round."""
+    """A message that `host` is to send, `at` seconds into its round, behind `submitted` others."""
 
     at: float
     host: int
     size: int
     timeout: float = SEND_TIMEOUT
+    submitted: int = 0
 
 
 @dataclass(frozen=True)
@@ -121,4 +126,11 @@ def _transfer(dice: random.Random, hosts: int, seconds: float) -> Transfer:
         return Transfer(at, host, dice.randint(1 << 20, 4 << 20), dice.uniform(0.001, 0.05))
     if chance < 0.2:
         return Transfer(at, host, (1 << dice.randint(9, 20)) + dice.randint(-1, 1))
-    return Transfer(at, host, round(SMALLEST * 2 ** dice.uniform(0, 18)))
+    submitted = dice.randint(1, _MOST_SUBMITTED) if chance < 0.3 else 0
+    return Transfer(at, host, round(SMALLEST * 2 ** dice.uniform(0, 18)), submitted=submitted)
+
+
+def submitted_size(number: int) -> int:
+    """Most are short enough to share a parcel, and a few go between them in one of their own."""
+    dice = random.Random(number)
+    return round(SMALLEST * 2 ** dice.uniform(0, 18 if dice.random() < 0.1 else 11))

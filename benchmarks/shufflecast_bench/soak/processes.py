@@ -76,6 +76,8 @@ class Worker(Process):
             )
         self.idle = False
         self.member = 0
+        #: Whether the events last read showed it passing a message on.
+        self.relaying = False
         self.traffic: collections.Counter[str] = collections.Counter()
         self._history = history
         self._events = os.open(path, os.O_RDONLY)
@@ -92,6 +94,7 @@ class Worker(Process):
 
     def read_events(self) -> None:
         """Take in what the worker has written."""
+        self.relaying = False
         while block := os.read(self._events, 1 << 20):
             *lines, self._partial = (self._partial + block).split(b"\n")
             for line in lines:
@@ -151,5 +154,9 @@ class Worker(Process):
                 history.usage.append(Usage(self.name, **fields))
             case "traffic":
                 self.traffic.update(fields)
+            case "ways":
+                history.ways.update(fields)
+            case "relaying":
+                self.relaying = True
             case "idle":
                 self.idle = True

@@ -7,7 +7,9 @@ and the token come from the environment.
 
 from __future__ import annotations
 
+import collections
 import contextlib
+import functools
 import itertools
 import json
 import logging
@@ -28,6 +30,11 @@ _JOIN_ATTEMPTS = 100
 _RECV_TIMEOUT = 0.5
 # `close` takes no timeout, but it must not hang either.
 _CLOSE_SECONDS = 5.0
+# `submit` copies a message up to this size, and no burst is as long as the other.
+_COPIED = 128 << 10
+_LONG = 300 << 10
+# A member that passes on this much in this time is in the middle of a message.
+_BUSY_RELAY, _WATCH_SECONDS = 256 << 10, 0.02
 _calls = itertools.count()
 
 
@@ -49,6 +56,30 @@ def _digest(data: bytes | bytearray | memoryview) -> str:
     return blake3.blake3(data).hexdigest(16)
 
 
+def _message(number: int, size: int) -> bytearray:
+    head = number.to_bytes(plan.SMALLEST, "big")
+    message = bytearray(blake3.blake3(head).digest(size))
+    message[: len(head)] = head
+    _emit("sending", number=number, size=size, digest=_digest(message))
+    return message
+
+
+def _wipe(message: bytearray, *_: object) -> None:
+    """The buffer is the caller's again. If the SDK still read it, a wrong message would show."""
+    message[plan.SMALLEST :] = bytes(len(message) - plan.SMALLEST)
+
+
+def _ways(stats: shufflecast.Stats, members: set[int], size: int, unshared: int) -> dict[str, int]:
+    """How confirmed messages went. With a chunk each, `stats.chunks` would be `unshared`."""
+    ways = collections.Counter({"shared parcel": max(unshared - stats.chunks, 0) * len(members)})
+    for id, member in stats.members.items() if size >= _LONG else ():
+        if id in members and member.via is not None:
+            ways["relay's multicast" if member.via_multicast else "relay's stream"] += 1
+        elif id in members:
+            ways["multicast" if member.multicast else "sender's stream"] += 1
+    return ways
+
+
 class _Member:
     """A place in the group, with a thread that receives all the time."""
 
@@ -58,6 +89,8 @@ class _Member:
         _emit("joined", member=self._group.member_id)
         self._receiver = threading.Thread(target=self._receive, daemon=True)
         self._receiver.start()
+        self._watcher = threading.Thread(target=self._report_relaying, daemon=True)
+        self._watcher.start()
 
     @staticmethod
     def _join() -> shufflecast.Group:
@@ -75,25 +108,49 @@ class _Member:
             time.sleep(0.2)
         raise SystemExit("could not join")
 
-    def send(self, number: int, size: int, timeout: float) -> None:
-        head = number.to_bytes(plan.SMALLEST, "big")
-        message = bytearray(blake3.blake3(head).digest(size))
-        message[: len(head)] = head
-        _emit("sending", number=number, size=size, digest=_digest(message))
-        before = self._others()
-        failed = {}
+    def send(self, number: int, size: int, timeout: float, submitted: int) -> None:
+        """Submit the messages before `number`, and send that one without waiting for them."""
+        group, before, chunks = self._group, self._others(), self._group.stats().chunks
+        futures = {}
+        for each in range(number - submitted, number):
+            message = _message(each, plan.submitted_size(each))
+            with _timed("submit", timeout):
+                futures[each] = group.submit(message, timeout)
+            if len(message) <= _COPIED:
+                _wipe(message)
+            else:
+                futures[each].add_done_callback(functools.partial(_wipe, message))
+        failures: dict[int, BaseException | None] = {}
+        message = _message(number, size)
         try:
             with _timed("send", timeout):
-                self._group.send(message, timeout=timeout)
+                failures[number] = None
+                group.send(message, timeout=timeout)
         except shufflecast.DeliveryError as error:
-            failed = error.reasons
-        # The buffer is the caller's again. If the SDK still read it, a wrong message would show.
-        message[len(head) :] = bytes(size - len(head))
+            failures[number] = error
+        _wipe(message)
+        if futures:
+            with _timed("futures", timeout):
+                failures |= {each: future.exception() for each, future in futures.items()}
         # One that expired and came back meanwhile may not have been present when the message was
         # sent. It is listed anew, as another object.
         stayed = {id for id, member in self._others().items() if before.get(id) is member}
-        confirmed = stayed - failed.keys()
-        _emit("sent", number=number, confirmed=sorted(confirmed), failed=failed)
+        for each, failure in failures.items():
+            if not isinstance(failure, shufflecast.DeliveryError | None):
+                raise failure
+            failed = failure.reasons if failure else {}
+            _emit("sent", number=each, confirmed=sorted(stayed - failed.keys()), failed=failed)
+        if stayed and not any(failures.values()):
+            _emit("ways", **_ways(group.stats(), stayed, size, chunks + len(failures)))
+        failures.clear()  # their tracebacks hold this frame
+
+    def _report_relaying(self) -> None:
+        relayed = 0
+        while not self._group.closed:
+            before, relayed = relayed, self._group.stats().relayed_bytes
+            if relayed - before >= _BUSY_RELAY:
+                _emit("relaying")
+            time.sleep(_WATCH_SECONDS)
 
     def close(self, *, drain: bool) -> None:
         if drain:
@@ -105,10 +162,12 @@ class _Member:
             multicast=stats.multicast_bytes,
             unicast=stats.unicast_bytes,
             repair=stats.repair_bytes,
+            relayed=stats.relayed_bytes,
         )
         with _timed("close", _CLOSE_SECONDS):
             self._group.close()
             self._receiver.join()
+        self._watcher.join()
 
     def _others(self) -> dict[int, shufflecast.Member]:
         own = self._group.member_id

@@ -1,5 +1,6 @@
 """A short soak, and proof that its checker catches each kind of fault."""
 
+import collections
 import dataclasses
 import json
 import subprocess
@@ -42,6 +43,7 @@ def test_a_short_soak_breaks_no_promise(tmp_path):
     result = json.loads((tmp_path / "soak.json").read_text())
     assert result["transfers"] == 150
     assert set(result["faults"]) == set(plan.FAULTS)
+    assert all(result["ways"][way] for way in checker.WAYS)
     assert result["packets_struck"]["loss"] > 0
     assert result["received"] > 2 * result["transfers"]
     assert result["traffic_bytes"]["multicast"] > result["payload_bytes"] / 4
@@ -72,6 +74,7 @@ def history():
         ],
         joined=[1, 2],
         ends={"a": 100.0},
+        ways=collections.Counter(checker.WAYS),
     )
 
 
@@ -164,13 +167,19 @@ def test_growth_is_caught(history, gain):
 
 
 def test_a_run_in_which_nothing_happened_does_not_pass():
-    assert broken(History()) == {"growth", "standstill"}
+    assert broken(History()) == {"growth", "standstill", "untried"}
 
 
 def test_a_transport_that_gives_up_on_most_messages_does_not_pass(history):
     for number in (0, 1):
         history.sent[number].confirmed, history.sent[number].failed = [], {2: "no progress"}
     assert broken(history) == {"standstill"}
+
+
+@pytest.mark.parametrize("way", checker.WAYS)
+def test_a_run_that_never_took_a_way_does_not_pass(history, way):
+    del history.ways[way]
+    assert broken(history) == {"untried"}
 
 
 def test_a_crash_is_caught(history):
