@@ -33,7 +33,7 @@ _RUNS = {
     "broadcast-submit": f"{_CHAIN} --submit --series 20000 --sizes 1KiB --hosts 4 --rate 200Mbit "
     "--repeats 3",
     "broadcast-relay": f"{_CHAIN} --blocked 7 --sizes 1MiB,64MiB --repeats 3",
-    "broadcast-relay-64": "--warm --contenders sdk,tcp --hosts 64 --blocked 63 --rate 50Mbit "
+    "broadcast-relay-64": "--warm --contenders sdk,tcp,chain --hosts 64 --blocked 63 --rate 50Mbit "
     "--sizes 20MB --repeats 2",
     "broadcast-relay-killed": "--contenders sdk,tcp --hosts 6 --blocked 5 --kill 2 --rate 200Mbit "
     "--sizes 40MB --repeats 3",

@@ -209,7 +209,12 @@ size_t sc_lane_gather(struct sc_lane *lane, double timeout, uint32_t *missing) {
     pthread_mutex_lock(&lane->sending);
     for (int i = 0; i < READS_A_CALL && !lane->closed; i++) {
         if (read_confirmations(lane) == CONFIRMATIONS_A_READ) continue;
-        if (!lane->awaited_count || !await_input(&input, 1, deadline)) break;
+        if (!lane->awaited_count) break;
+        /* Another thread may send meanwhile. Closing then only makes this wait in vain. */
+        pthread_mutex_unlock(&lane->sending);
+        bool ready = await_input(&input, 1, deadline);
+        pthread_mutex_lock(&lane->sending);
+        if (!ready) break;
     }
     size_t count = lane->awaited_count;
     memcpy(missing, lane->awaited, count * sizeof *missing);

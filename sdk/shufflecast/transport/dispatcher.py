@@ -308,6 +308,7 @@ class Dispatcher:
                 self.inbox.drop(id)
                 self._relay.forget(id)
                 self._network.forget(id)
+                self._surveys.listener.forget(id)
                 self._bursts.pop(id, None)
                 self._unsure.pop(id, None)
             self._share_members()

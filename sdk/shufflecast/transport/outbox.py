@@ -216,12 +216,13 @@ class Outbox:
         delivery = Delivery(shipment, now, self._context, counted=counted)
         for credit in flight.credits.values():
             delivery.transfer.handle(credit, now)
-        for member in missing:
+        done = {id for id, credit in flight.credits.items() if credit.state == State.DONE}
+        for member in set(missing) - done:
             peer = self._peers.known.get(member)
-            if peer and not (peer.listed or peer.expired):
-                delivery.transfer.excuse(member)
-            elif peer is None and member not in flight.credits:
+            if peer is None:
                 delivery.transfer.failures[member] = "left"
+            elif not (peer.listed or peer.expired):
+                delivery.transfer.excuse(member)
         return delivery
 
     def _advance(self, delivery: Delivery, now: float, *, timers: bool) -> None:

@@ -56,6 +56,8 @@ class Duty:
         newer = place > (self.number, self.lap)
         if newer:
             self._waiting, self._waiting_bytes = [], 0
+            tallies = self._tallies.items()
+            self._tallies = {id: it for id, it in tallies if it.credit.number >= header.number}
         if newer or header.plan != self.plan:
             self._reported = (-1, 0, 0)
         self.number, self.lap, self.plan = header.number, header.lap, header.plan

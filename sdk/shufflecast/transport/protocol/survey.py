@@ -79,6 +79,9 @@ class Listener:
         if serial >= newest:
             self._heard[speaker] = (serial, max(size, largest) if serial == newest else size, now)
 
+    def forget(self, member: int) -> None:
+        self._heard.pop(member, None)
+
     def ask(self, asker: int, survey: Survey, now: float) -> None:
         _, at = self.askers.get(asker, (0, now + _LISTENING))
         self.askers[asker] = (survey.serial, at)

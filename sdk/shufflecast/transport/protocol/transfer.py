@@ -131,7 +131,7 @@ class Transfer:
             for id in members
         }
         self._planned = -1  # the routes' version, or -1 if the pack has changed since
-        self._go_back = False
+        self._go_back = self._roll_call = False
         self._cursor = 0
         self._stall = _STALL
         self._answer_time = 0.0
@@ -193,10 +193,12 @@ class Transfer:
         role = plan.roles[feeder]
         if receiver.behind or receiver.id not in role.children:
             return
-        if not complaint.slow:
-            receiver.accused_at = min(receiver.accused_at, now)
-        elif len(role.children) + bool(role.listeners) == 1:  # else the plan itself slows it
-            self._routes.slow(feeder, receiver.id, now)
+        if not complaint.slow and receiver.accused_at > now:
+            receiver.accused_at = now
+            # Others may have failed with it, and a new lap should start from what all have by now.
+            self._roll_call = True
+        elif complaint.slow and len(role.children) + bool(role.listeners) == 1:
+            self._routes.slow(feeder, receiver.id, now)  # with more, the plan itself slows it
 
     def refused(self, member: int, now: float) -> None:
         """Nothing listens at a member's port, so there is no point in waiting for its answer."""
@@ -364,7 +366,7 @@ class Transfer:
             output.polls.append(receiver.id)
 
     def _watch(self, now: float, pace: Pace, output: Output) -> None:
-        plan = self.plan
+        plan, roll_call, self._roll_call = self.plan, self._roll_call, False
         for receiver in list(self._open.values()):
             role = plan.roles.get(receiver.id) if plan and not receiver.behind else None
             owed = role is not None and receiver.have < min(self._cursor, self._have(role.feeder))
@@ -381,7 +383,8 @@ class Transfer:
             if role and plan and receiver.answered and receiver.accused_at > now:
                 detours = (not role.listens) + (role.gatherer != plan.sender)
                 interval = max(interval, detours * _INDIRECT_POLL)
-            if now - max(receiver.heard_at, receiver.polled_at) >= min(interval, _SLOWEST_POLL):
+            quiet = now - max(receiver.heard_at, receiver.polled_at)
+            if quiet >= (0 if roll_call else min(interval, _SLOWEST_POLL)):
                 self._poll(receiver, now, output)
         if plan:
             self._leave_stragglers(plan, now)
