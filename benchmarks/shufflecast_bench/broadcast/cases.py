@@ -4,7 +4,7 @@ import shlex
 
 _CHAIN = "--warm --contenders sdk,chain"
 _RUNS = {
-    "broadcast": "--sizes 200MB --repeats 3 --idle 10",
+    "broadcast": "--sizes 200MB --repeats 3",
     "broadcast-chain": f"{_CHAIN} --sizes 64,512,4KiB,16KiB,64KiB,256KiB,1MiB,8MiB,64MiB",
     "broadcast-sizes": "--sizes 600MB,1400MB --repeats 2 --contenders sdk,tcp",
     "broadcast-16": "--hosts 16 --rate 500Mbit --sizes 200MB --repeats 3 --contenders sdk,tcp",
@@ -16,10 +16,7 @@ _RUNS = {
     "broadcast-loss": "--loss 1% --sizes 50MB --repeats 3 --contenders sdk,split,lossless",
     "broadcast-loss-200mbit": "--loss 1% --rate 200Mbit --sizes 40MB --repeats 3 "
     "--contenders sdk,lossless",
-    "broadcast-blocked": "--blocked 7 --sizes 30MB --repeats 3 --contenders sdk,unicast",
     "broadcast-shallow": "--queue 64KiB --sizes 100MB --repeats 3 --contenders sdk,tcp",
-    "broadcast-small-buffer": "--socket-buffer 208KiB --sizes 100MB --repeats 3 "
-    "--contenders sdk,tcp",
     "broadcast-idle": "--warm --sizes 64 --repeats 1 --contenders sdk --idle 5",
     "broadcast-chain-unshaped": f"{_CHAIN} --rate unshaped --sizes 64MiB",
     "broadcast-chain-unshaped-2": "--warm --contenders sdk,chain,tcp --hosts 2 --rate unshaped "
