@@ -47,7 +47,7 @@ class Endpoint:
     def __init__(
         self, name: str, size: int | None, label: str | None, settings: Settings, deadline: Deadline
     ) -> None:
-        self._take_turns = settings.take_turns
+        self._take_turns, self._batching = settings.take_turns, settings.batching
         self.closed = self._forked = False
         self._closing = threading.RLock()
         try:
@@ -135,7 +135,7 @@ class Endpoint:
     def datagrams(self) -> Datagrams:
         """The datagrams, which hear multicast from now on."""
         self.check_open()
-        self._datagrams.listen()
+        self._datagrams.listen(batching=self._batching)
         return self._datagrams
 
     def stats(self) -> Stats:
