@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import os
 import secrets
-import select
 import socket
 import threading
 import time
@@ -26,6 +25,7 @@ from shufflecast_paxos.protocol.messages import (
 from shufflecast_paxos.protocol.session import Call, Session
 from shufflecast_paxos.protocol.tuning import TICK, Tuning
 from shufflecast_paxos.routes import index_and_size
+from shufflecast_paxos.waiting import Waiter
 
 _DECIDED_MAX_AGE = 5.0  # seconds for which a decided slot is recent enough to date a command by
 _SEARCH_EVERY = 0.05
@@ -51,9 +51,7 @@ class Client(Caller):
         except BaseException:
             self._wakeup.close()
             raise
-        self._poller = select.poll()
-        self._poller.register(self._link.fd, select.POLLIN)
-        self._poller.register(self._wakeup.fileno(), select.POLLIN)
+        self._waiter = Waiter(self._link.fd, self._wakeup.fileno())
         # There is no thread to hop through: one of the waiting callers receives for all of them.
         self._receiver: Call | None = None
         self._lock = threading.RLock()
@@ -92,10 +90,10 @@ class Client(Caller):
                 self._changed.wait(timeout)
                 return True
             self._receiver = call
-        ready = self._poller.poll(timeout * 1000)
+        ready = self._waiter.wait(timeout, eager=True)
         with self._lock:
             if ready and not self._closed:
-                if any(fd == self._wakeup.fileno() for fd, _ in ready):
+                if len(ready) > 1 or ready[0][0] != self._link.fd:
                     self._wakeup.clear()
                 self._receive()
                 if call.missing:
@@ -112,7 +110,8 @@ class Client(Caller):
             for replica in self._replicas():
                 self._link.send(replica, FindLeader())
         if in_touch:
-            for page in pages(self._session.due(self._decided), weight, self._tuning.page):
+            limit = self._tuning.batch if self._link.takes_long(self._leader) else self._tuning.page
+            for page in pages(self._session.due(self._decided), weight, limit):
                 self._link.send(self._leader, Requests(page))
 
     def _receive(self) -> None:

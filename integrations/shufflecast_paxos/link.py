@@ -1,7 +1,9 @@
 """Best-effort messages of any size over one group.
 
-What fits goes as a datagram, from the caller's thread. The rest takes the group's reliable path on
-threads of its own, because that path waits for every member, and one of them may be dead.
+What fits a packet goes as a datagram, from the caller's thread. So does the first try of commands
+that fit a long datagram, since their senders keep a window. The rest takes the group's reliable
+path, which paces itself and repairs single packets. That has threads of its own, because it waits
+for every member, and one of them may be dead.
 """
 
 from __future__ import annotations
@@ -9,13 +11,14 @@ from __future__ import annotations
 import logging
 import threading
 from collections import deque
+from collections.abc import Iterable
 from typing import Any
 
 import msgpack
 
 import shufflecast
 from shufflecast.wakeup import Wakeup
-from shufflecast_paxos.protocol.messages import Message, decode, encoder
+from shufflecast_paxos.protocol.messages import Accept, Message, Promise, Requests, decode, encoder
 
 _MEMBER_TIMEOUT = 1.0  # Paxos repairs what a member misses, so waiting longer gains nothing
 _SLOWEST_RATE = 1 << 20  # bytes a second below which a transfer is given up
@@ -37,7 +40,8 @@ class Link:
             raise
         self.fd = self._datagrams.fileno()
         self._wakeup = wakeup
-        self._encode = encoder()
+        self.encode = encoder()
+        self._tried: dict[tuple[int | None, type], Message] = {}  # the furthest long datagram
         self._warned = False
         self._changed = threading.Condition()
         self._closed = False
@@ -51,30 +55,52 @@ class Link:
         for thread in self._threads:
             thread.start()
 
+    def takes_long(self, to: int | None) -> bool:
+        """Whether one member, or with `None` every member, takes long datagrams."""
+        return self._datagrams.max_long_size(to) > self._datagrams.max_size
+
     def send(self, to: int | None, message: Message, flags: int = 0) -> None:
         """Send to one member, or with `None` to all."""
-        if data := self._pack(to, message, flags):
-            self._datagrams.send(data, to=to)
+        if data := self.pack(to, message, flags):
+            self.transmit(data, (to,))
 
-    def send_copies(self, members: list[int], message: Message) -> None:
-        """Send a message that is meant for all as one datagram to each of `members`."""
-        if members and (data := self._pack(None, message, 0)):
-            for member in members:
-                self._datagrams.send(data, to=member)
+    def transmit(self, data: bytes, addressees: Iterable[int | None]) -> None:
+        """Send a datagram from `pack` to each addressee."""
+        try:
+            for to in addressees:
+                self._datagrams.send_long(data, to=to)
+        except shufflecast.InvalidArgumentError:
+            pass  # a member that takes less has just joined, so it counts as lost
 
-    def _pack(self, to: int | None, message: Message, flags: int) -> bytes | None:
-        """Return the datagram, or queue the message for the reliable path if it is too large."""
+    def pack(self, to: int | None, message: Message, flags: int) -> bytes | None:
+        """Return the datagram, or queue the message for the reliable path."""
         if self._outgoing and self._is_queued(to, message):
             return None
-        data = self._encode(flags, message)
-        if len(data) <= self._datagrams.max_size:
+        data = self.encode(flags, message)
+        if len(data) <= self._datagrams.max_size or (
+            len(data) <= self._datagrams.max_long_size(to) and self._is_first_try(to, message)
+        ):
             return data
-        self._encode = encoder()  # the old one would keep its grown buffer
+        self.encode = encoder()  # the old one would keep its grown buffer
         with self._changed:
             if sum(len(queued) for _, _, queued in self._outgoing) < _QUEUE_BYTES:
                 self._outgoing.append((to, message, data))
                 self._changed.notify()
         return None
+
+    def _is_first_try(self, to: int | None, message: Message) -> bool:
+        """One lost packet loses a long datagram, so on a bad network repeats might never arrive."""
+        kind = type(message)
+        if kind is Requests and all(other != to for other, _, _ in self._outgoing.copy()):
+            place = message[0][0][:2]  # a session and number, which must not overtake those queued
+        elif kind is Accept or kind is Promise:
+            place = message[:2]  # a ballot and slot
+        else:
+            return False
+        if place <= self._tried.get((to, kind), ()):
+            return False
+        self._tried[to, kind] = place
+        return True
 
     def _is_queued(self, to: int | None, message: Message) -> bool:
         with self._changed:

@@ -8,9 +8,9 @@ import time
 from shufflecast import InvalidArgumentError, ShufflecastError
 from shufflecast_paxos.link import Link
 from shufflecast_paxos.protocol.core import Core
-from shufflecast_paxos.protocol.messages import EVERYONE, Message, Ping, Replaced
-from shufflecast_paxos.protocol.tuning import TICK
-from shufflecast_paxos.routes import Routes, index_and_size
+from shufflecast_paxos.protocol.messages import EVERYONE, Accept, Message, Ping, Replaced
+from shufflecast_paxos.protocol.tuning import TICK, Tuning
+from shufflecast_paxos.routes import MAY_REST, SENT_BY_MULTICAST, Routes, index_and_size
 
 _PROBE_SECONDS = 0.4
 _TICKS_BETWEEN_NOTICES = 10
@@ -25,6 +25,8 @@ class Peers:
         self.multicast = multicast
         self._roster: object = None
         self._ticks = 0
+        self._own_rest = MAY_REST << core.index
+        self.may_rest = False  # the last message said so
         self.present: set[int] = set()  # the peers that are in the roster
 
     def claim_index(self) -> None:
@@ -54,6 +56,7 @@ class Peers:
         members = self.link.group.members
         if members != self._roster:
             self._roster = members
+            self._core.batch = Tuning.batch if self.link.takes_long(None) else Tuning.page
             for peer in self._routes.update(members):
                 self._core.admission.meet(peer)
             self._consult_controller({member.id for member in members})
@@ -95,19 +98,25 @@ class Peers:
             peer = routes.index_of.get(sender)
             if peer is not None:
                 routes.on_packet(peer, flags)
+                self.may_rest = flags & self._own_rest > 0
                 self._core.receive(peer, message)
 
     def send(self, to: int, message: Message) -> None:
         """Send to one index, or to `EVERYONE` by multicast and, where that fails, by copies."""
-        routes = self._routes
+        routes, link = self._routes, self.link
         if to != EVERYONE:
             if to in routes.member_of:
-                self.link.send(routes.member_of[to], message, routes.unicast_flags(to))
+                link.send(routes.member_of[to], message, routes.unicast_flags(to))
             return
+        leader, of_value = self._core.leader, type(message) is Accept
+        spare = leader.spare if leader and of_value else 0
+        flags = spare * MAY_REST
         if not self.multicast:
-            self.link.send_copies(list(routes.member_of.values()), message)
-            return
-        self.link.send(None, message, routes.multicast_flags())
-        if routes.unreached:
-            known = routes.member_of
-            self.link.send_copies([known[p] for p in routes.unreached if p in known], message)
+            if data := link.pack(None, message, flags):
+                awaited_first = sorted(routes.member_of, key=lambda peer: spare >> peer & 1)
+                link.transmit(data, routes.copies(awaited_first, of_value=of_value))
+        elif data := link.pack(None, message, flags | SENT_BY_MULTICAST):
+            link.transmit(data, (None,))
+            routes.on_multicast()
+            if routes.unreached and (members := routes.copies(routes.unreached, of_value=of_value)):
+                link.transmit(link.encode(flags, message), members)

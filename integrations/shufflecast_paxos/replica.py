@@ -5,7 +5,6 @@ from __future__ import annotations
 import atexit
 import logging
 import os
-import select
 import threading
 import time
 from collections import deque
@@ -29,11 +28,13 @@ from shufflecast_paxos.protocol.session import Call
 from shufflecast_paxos.protocol.tuning import TICK, Tuning
 from shufflecast_paxos.routes import replica_label
 from shufflecast_paxos.store import Store
+from shufflecast_paxos.waiting import Waiter
 
 MAX_SIZE = 15
 _INTRODUCTION_SECONDS = 0.3
 _EXIT_SECONDS = 1.0
 _SECONDS_TO_WARN = 1.0
+_REST_SECONDS = 0.005
 
 logger = logging.getLogger("shufflecast.paxos")
 
@@ -261,12 +262,13 @@ class Replica(Caller):
 
     def _serve(self) -> None:
         node, peers, clients = self._node, self._peers, self._clients
-        poller = select.poll()
-        for fd in (peers.link.fd, clients.fd, self._wakeup.fileno()):
-            poller.register(fd, select.POLLIN)
+        everyone = Waiter(peers.link.fd, clients.fd, self._wakeup.fileno())
+        own_callers = Waiter(self._wakeup.fileno())
         next_tick = now = time.monotonic()
+        eager = False
         while not self._closed:
-            for fd, _ in poller.poll(max(next_tick - now, 0) * 1000):
+            ready = everyone.wait(max(next_tick - now, 0), eager=eager)
+            for fd, _ in ready:
                 if fd == peers.link.fd:
                     peers.deliver()
                 elif fd == clients.fd:
@@ -274,6 +276,12 @@ class Replica(Caller):
                 else:
                     self._on_wakeup()
             node.flush()
+            eager = bool(ready)
+            if peers.may_rest and not node.session.pending:
+                # Waking costs more than a write does, so take several at the next waking. If the
+                # vote is needed after all, a few writes wait that long, and the leader says so.
+                peers.may_rest = eager = False
+                own_callers.wait(_REST_SECONDS)
             now = time.monotonic()
             if now >= next_tick:
                 # Missed ticks are not made up: after a stall here, the leader's silence is no news.

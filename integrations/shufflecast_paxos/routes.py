@@ -12,6 +12,8 @@ from shufflecast import Member
 
 SENT_BY_MULTICAST, HEARD_MULTICAST = 1, 2
 """The flags of a packet. The second tells the recipient that its multicast reaches the sender."""
+MAY_REST = 4
+"""This flag, shifted left by an index, says that the leader can do without that replica for now."""
 
 _LABEL = re.compile(r"paxos replica (\d{1,3}) of (\d{1,3}) ", re.ASCII)
 _TRUSTED_TICKS = 12  # over two heartbeats, and well short of an election
@@ -42,6 +44,7 @@ class Routes:
         self._newest = dict.fromkeys(self.unreached, 0)  # the latest member that has spoken
         self._heard: set[int] = set()
         self._reached_at: dict[int, int] = {}
+        self._spoke_at: dict[int, int] = {}
         self._now = 0
         self._has_multicast = False  # in this tick
         self._unconfirmed: set[int] = set()  # spoke in this tick, but had heard no multicast
@@ -75,6 +78,7 @@ class Routes:
     def on_packet(self, peer: int, flags: int) -> None:
         """Note what a packet from `peer` tells about the network."""
         self._newest[peer] = self.member_of[peer]
+        self._spoke_at[peer] = self._now
         if flags & SENT_BY_MULTICAST:
             self._heard.add(peer)
         elif flags & HEARD_MULTICAST:
@@ -91,10 +95,17 @@ class Routes:
             return HEARD_MULTICAST
         return 0
 
-    def multicast_flags(self) -> int:
-        """The flags for a packet that is about to go by multicast."""
+    def on_multicast(self) -> None:
+        """Note that a packet has gone by multicast."""
         self._has_multicast = True
-        return SENT_BY_MULTICAST
+
+    def copies(self, peers: Iterable[int], *, of_value: bool) -> list[int]:
+        """The members to send a copy to. A silent one may be dead, so it gets no values."""
+        members = self.member_of
+        if not of_value:
+            return [members[peer] for peer in peers if peer in members]
+        stale, spoke_at = self._now - _TRUSTED_TICKS, self._spoke_at
+        return [members[peer] for peer in peers if spoke_at.get(peer, stale) > stale]
 
     def tick(self) -> None:
         """Stop relying on multicast for peers that have not lately confirmed it."""

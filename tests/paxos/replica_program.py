@@ -17,7 +17,7 @@ entries = []
 
 
 def apply(command):
-    entries.append(command.decode())
+    entries.append(command.decode().rstrip())
     if command == b"keep %d busy" % options["index"]:
         deadline = time.monotonic() + 60
         while not os.path.exists(options["data_dir"] + ".go") and time.monotonic() < deadline:

@@ -62,6 +62,7 @@ class Core:
         self.leader: Leader | None = None  # set while this replica leads
         self.leader_index: int | None = None
         self.leader_decided = 0
+        self.batch = tuning.batch  # bytes of commands in one message; the caller may lower it
         self._candidate: Candidate | None = None
         self._pre_votes: dict[int, int] = {}  # in a pre-vote: replica -> its promise
         self._silence = 0
@@ -95,7 +96,7 @@ class Core:
     def flush(self) -> None:
         """Turn the commands that have gathered into proposals."""
         if self.leader:
-            self.leader.flush()
+            self.leader.flush(self.batch)
 
     def tick(self) -> None:
         """Let one unit of time pass."""
@@ -217,7 +218,11 @@ class Core:
         if self._promise_or_nack(sender, ballot):
             if self.log.voter:
                 self.log.vote(slot, ballot, value)
-                self.outbox.append((sender, Accepted(ballot, slot)))
+                outbox = self.outbox
+                last = outbox[-1][1] if outbox else None
+                if type(last) is Accepted and last.ballot == ballot and last.slot <= decided:
+                    outbox.pop()  # its leader has done without that vote
+                outbox.append((sender, Accepted(ballot, slot)))
             self._hear_leader(sender, ballot, decided)
 
     def _on_heartbeat(self, sender: int, heartbeat: Heartbeat) -> None:

@@ -164,7 +164,7 @@ class Node:
         if core.leader:
             self._take((False, core.index), tuple(commands))
         else:
-            for page in pages(commands, weight, self._tuning.page):
+            for page in pages(commands, weight, core.batch):
                 self._to_replica(core.leader_index, Requests(page))
 
     def _on_requests(self, sender: int, requests: Requests) -> None:

@@ -19,6 +19,10 @@ from shufflecast_paxos.protocol.messages import (
     weight,
 )
 from shufflecast_paxos.protocol.tuning import Tuning
+from shufflecast_paxos.protocol.window import Window
+
+# A spare follower that has just woken may be first once, and is then asleep for the next slot.
+_UPSETS = 3
 
 
 class Candidate:
@@ -64,8 +68,10 @@ class Candidate:
 @dataclass(slots=True)
 class _Proposal:
     accept: Accept
-    voters: set[int]
+    size: int
+    proposed_at: int
     sent_at: int
+    voters: int = 0  # a bit for each index
 
 
 class Leader:
@@ -82,8 +88,12 @@ class Leader:
         self._last_adopted = log.decided + len(adopted)
         self._next_slot = log.decided + 1
         self._in_flight: dict[int, _Proposal] = {}
+        self._window = Window(tuning)
+        self._everyone = self._quorum = (1 << size) - 1  # the voters that usually decide
+        self._upsets = 0  # slots in a row that others have decided
+        self.spare = 0  # a bit for each follower whose vote is unlikely to be waited for
         self._announced = log.decided
-        self._now = self._proposed_at = 0
+        self._now = self._proposed_at = self._decided_at = 0
         self._beat = 0
         self._beats = dict.fromkeys(range(size), 0)  # the last that each replica answered
         self._heard_at = dict.fromkeys(range(size), 0)
@@ -103,44 +113,61 @@ class Leader:
     def _of_majority(self, values: dict[int, int]) -> int:
         return sorted(values.values())[-self._majority]
 
-    def flush(self) -> None:
-        """Propose what is waiting, as far as the window allows."""
-        while (self.queue or self._adopted) and len(self._in_flight) < self._tuning.slots_in_flight:
-            self._propose(self._adopted.popleft() if self._adopted else self._batch())
+    def flush(self, batch: int) -> None:
+        """Propose what is waiting, up to `batch` bytes a slot, as far as the window allows."""
+        window, most = self._window, self._tuning.slots_in_flight
+        while (self.queue or self._adopted) and window.room > 0 and len(self._in_flight) < most:
+            if self._adopted:
+                value = self._adopted.popleft()
+                self._propose(value, value_weight(value))
+            else:
+                self._propose(*self._batch(min(batch, window.room)))
         # One beat at a time confirms all the reads that came before it.
         if self.reads and self.reads[0][0] > self._beat:
             self._send_beat()
 
-    def _batch(self) -> Value:
-        batch = [self.queue.popleft()]
-        room = self._tuning.page - weight(batch[0])
-        while self.queue and (room := room - weight(self.queue[0])) >= 0:
-            batch.append(self.queue.popleft())
-        return tuple(batch)
+    def _batch(self, room: int) -> tuple[Value, int]:
+        queue = self.queue
+        batch = [queue.popleft()]
+        size = weight(batch[0])
+        while queue and (more := size + weight(queue[0])) <= room:
+            batch.append(queue.popleft())
+            size = more
+        return tuple(batch), size
 
-    def _propose(self, value: Value) -> None:
+    def _propose(self, value: Value, size: int) -> None:
         slot = self._next_slot
         self._next_slot += 1
-        self._proposed_at = self._now
+        now = self._now
+        if size <= self._tuning.page:
+            self._proposed_at = now
+        is_light = size <= self._tuning.light and not self._in_flight
+        self.spare = self._everyone ^ self._quorum if is_light else 0
         accept = Accept(self.ballot, slot, value, self._log.decided)
         self._outbox.append((EVERYONE, accept))
-        self._in_flight[slot] = _Proposal(accept, set(), self._now)
+        self._in_flight[slot] = _Proposal(accept, size, now, now)
+        self._window.take(size)
         self._log.vote(slot, self.ballot, value)
         self.on_accepted(self._index, slot)
 
     def on_accepted(self, voter: int, slot: int) -> None:
         """Count a vote in this ballot."""
-        self._heard_at[voter] = self._now
+        self._heard_at[voter] = now = self._now
         proposal = self._in_flight.get(slot)
         if proposal is None:
             return
-        proposal.voters.add(voter)
+        proposal.voters |= 1 << voter
         log = self._log
         while proposal := self._in_flight.get(log.decided + 1):
-            if len(proposal.voters) < self._majority:
+            if proposal.voters.bit_count() < self._majority:
                 break
             log.decided += 1
             del self._in_flight[log.decided]
+            self._decided_at = now
+            self._upsets = 0 if proposal.voters == self._quorum else self._upsets + 1
+            if self._upsets == _UPSETS:
+                self._quorum, self._upsets = proposal.voters, 0
+            self._window.release(proposal.size, proposal.proposed_at, now)
 
     def on_heartbeat_ack(self, peer: int, beat: int) -> None:
         """Count an answer to a heartbeat of this ballot."""
@@ -177,14 +204,17 @@ class Leader:
         """Send heartbeats, and proposals that still lack a majority."""
         self._now += 1
         self._heard_at[self._index] = self._now
-        # While proposals flow and are answered they do the work of both, with no extra packets.
+        # While short proposals flow and are answered they do the work of both. Long ones may take
+        # another path, and so say nothing about the one that heartbeats take.
         busy = self._now - self._proposed_at <= 1 and not self.reads
         if self._now % self._tuning.heartbeat == 0 and not (busy and self._all_answer()):
             self._send_beat()
         elif self._announced < self._log.decided and not busy:
             self.announce()
         for proposal in self._in_flight.values():
-            timeout = self._tuning.retry_after(value_weight(proposal.accept.value))
-            if len(proposal.voters) < self._majority and self._now - proposal.sent_at >= timeout:
+            # While earlier slots are being decided, this one may only be waiting for its turn.
+            waited = self._now - max(proposal.sent_at, self._decided_at)
+            is_open = proposal.voters.bit_count() < self._majority
+            if is_open and waited >= self._tuning.retry_after(proposal.size):
                 proposal.sent_at = self._now
                 self._outbox.append((EVERYONE, proposal.accept))

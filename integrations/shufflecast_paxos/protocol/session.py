@@ -7,8 +7,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from shufflecast_paxos.protocol.machine import Outcome
-from shufflecast_paxos.protocol.messages import Command
+from shufflecast_paxos.protocol.messages import Command, weight
 from shufflecast_paxos.protocol.tuning import Tuning
+from shufflecast_paxos.protocol.window import Window
 
 _BYTES_IN_FLIGHT = 16 << 20
 
@@ -34,8 +35,8 @@ class Pending:
     command: Command
     call: Call
     position: int
-    sent_at: int
-    tries: int = 1
+    size: int
+    sent_at: int  # for the first time
 
 
 class Session:
@@ -49,7 +50,9 @@ class Session:
         self._tuning = tuning
         self._number = 0
         self._bytes = 0
+        self._window = Window(tuning)
         self._now = 0
+        self._oldest = self._waited = self._tries = 0  # its number, ticks since a try, and tries
 
     def start(self, call: Call) -> None:
         """Queue a call that has at least one command."""
@@ -60,7 +63,11 @@ class Session:
         if call in self.unsent:
             self.unsent.remove(call)
         for number in [n for n, pending in self.pending.items() if pending.call is call]:
-            self._bytes -= len(self.pending.pop(number).command[-1])
+            self._release(self.pending.pop(number))
+
+    def _release(self, pending: Pending) -> None:
+        self._bytes -= pending.size
+        self._window.release(pending.size, pending.sent_at, self._now)
 
     def due(self, decided: int) -> list[Command]:
         """The commands to send now. `decided` is a slot lately known to be decided."""
@@ -71,6 +78,7 @@ class Session:
         while (
             self.unsent
             and len(self.pending) < self._tuning.commands_in_flight
+            and self._window.room > 0
             and self._bytes < _BYTES_IN_FLIGHT
         ):
             commands.append(self._number_next(decided))
@@ -86,8 +94,10 @@ class Session:
         command = (self.id, number, floor, since, after, call.kind, payload)
         call.last_number = number
         call.outcomes.append((None, None))
-        self.pending[number] = Pending(command, call, position, self._now)
-        self._bytes += len(payload)
+        size = weight(command)
+        self.pending[number] = Pending(command, call, position, size, self._now)
+        self._bytes += size
+        self._window.take(size)
         self.unsent.popleft()
         if position + 1 < len(call.payloads):
             self.unsent.append(call)  # to the back, so that a long call starves no other
@@ -98,7 +108,7 @@ class Session:
         pending = self.pending.pop(number, None)
         if pending is None:
             return
-        self._bytes -= len(pending.command[-1])
+        self._release(pending)
         call = pending.call
         call.outcomes[pending.position] = outcome
         call.missing -= 1
@@ -115,11 +125,10 @@ class Session:
         if not self.pending:
             return
         # Commands wait for their predecessors, so the oldest sets the pace for all.
-        oldest = next(iter(self.pending.values()))
-        if self._now - oldest.sent_at >= self._tuning.retry_after(self._bytes) * min(
-            oldest.tries, 3
-        ):
+        oldest = next(iter(self.pending))
+        if oldest != self._oldest:
+            self._oldest, self._waited, self._tries = oldest, 0, 1
+        self._waited += 1
+        if self._waited >= self._tuning.retry_after(self._bytes) * min(self._tries, 3):
             self.send_all_again()
-            oldest.tries += 1
-            for pending in self.pending.values():
-                pending.sent_at = self._now
+            self._waited, self._tries = 0, self._tries + 1

@@ -15,7 +15,11 @@ class Tuning:
     heartbeat: int = 5
     election: int = 25  # a follower waits between this and 1.5 times this for its leader
     retry: int = 3
-    page: int = 1100  # bytes of commands in one datagram; leaves room at IPv6's least MTU, 1280
+    page: int = 1100  # bytes of commands in one packet; leaves room at IPv6's least MTU, 1280
+    batch: int = 56 << 10  # the same in one long datagram, which one system call then sends
+    window: tuple[int, int] = (32 << 10, 256 << 10)  # the most fits Linux's default socket buffer
+    paced_from: int = 81 << 10  # no datagram holds this much, and the reliable path paces itself
+    light: int = 16 << 10  # with no more in flight than one such slot, spare followers may rest
     slots_in_flight: int = 32
     commands_in_flight: int = 256  # of one session
     sessions: int = 4096  # part of the state machine: every replica must use the same number

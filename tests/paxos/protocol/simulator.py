@@ -189,6 +189,9 @@ class World:
             election=4,
             retry=2,
             page=random.choice((60, 170)),
+            batch=random.choice((60, 170, 400)),
+            window=random.choice(((60, 240), (200, 800), (800, 800))),
+            paced_from=random.choice((150, 1000)),
             slots_in_flight=random.choice((1, 4, 8)),
             commands_in_flight=4,
             sessions=random.choice((2, 64, 64)),
@@ -270,6 +273,8 @@ class World:
 
     def work(self):
         random = self.random
+        if len(rivals := self.leaders()) > 1:  # one of them has a state that is out of date
+            self.call(min(rivals, key=lambda h: h.node.core.leader.ballot).node.session, READ, 1)
         caller = random.choice(self.everyone)
         session = (
             caller.session if isinstance(caller, Client) else caller.node and caller.node.session
