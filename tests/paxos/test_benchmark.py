@@ -28,7 +28,16 @@ def test_every_contender_runs_and_its_packets_are_counted(tmp_path):
     assert rows["unicast"]["leader_packets"]["median"] >= 3
 
 
-@pytest.mark.parametrize("flags", [("--acceptors", "16"), ("--rounds", "1")])
+def test_each_size_of_command_gets_its_rows(tmp_path):
+    require("etcd", modules=["grpc"])
+    flags = "--quick --rounds 9 --storage disk --sizes 8KiB --rate 100Mbit --systems multicast etcd"
+    ours, etcd = bench(tmp_path, *flags.split())["rows"]
+    assert (ours["size"], etcd["size"]) == (8192, 8192)
+    assert ours["leader_bytes"]["median"] > 8192
+    assert etcd["leader_bytes"]["median"] > 1.5 * 8192
+
+
+@pytest.mark.parametrize("flags", [("--acceptors", "16"), ("--rounds", "1"), ("--sizes", "0")])
 def test_flags_beyond_the_limits_are_refused(tmp_path, flags, capfd):
     with pytest.raises(subprocess.CalledProcessError):
         bench(tmp_path, *flags)

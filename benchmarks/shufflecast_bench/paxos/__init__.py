@@ -1,6 +1,6 @@
 """Paxos latency: multicast against unicast, PySyncObj and etcd.
 
-One client writes 1-byte values, one at a time, to 3, 5 and 7 acceptors, each on its own host.
+One client writes values, one at a time and then pipelined, to acceptors on hosts of their own.
 """
 
 from shufflecast_bench.paxos.command import CASES, add_arguments, plot, run

@@ -13,7 +13,6 @@ from typing import Any, Protocol
 
 import shufflecast_paxos
 
-VALUE = b"x"
 WINDOW = 256  # commands in flight when pipelining: what `propose_many` keeps
 TIMEOUT = 30.0
 
@@ -38,10 +37,10 @@ class System(Protocol):
     def leads(self) -> bool:
         """Whether this server is the leader."""
 
-    def write(self) -> None:
+    def write(self, value: bytes) -> None:
         """Write one value and wait until it is applied."""
 
-    def write_many(self, count: int) -> None:
+    def write_many(self, value: bytes, count: int) -> None:
         """Write values with `WINDOW` in flight, and wait for them all."""
 
     def close(self) -> None:
@@ -79,11 +78,16 @@ class Paxos:
     def leads(self) -> bool:
         return self.replica.status().leader == self.replica.index
 
-    def write(self) -> None:
-        self._caller.propose(VALUE, timeout=TIMEOUT)
+    @property
+    def ballot(self) -> int:
+        """It rises with every election, also one that the same replica wins."""
+        return self.replica._node.core.log.promised
 
-    def write_many(self, count: int) -> None:
-        results = self._caller.propose_many([VALUE] * count, timeout=TIMEOUT)
+    def write(self, value: bytes) -> None:
+        self._caller.propose(value, timeout=TIMEOUT)
+
+    def write_many(self, value: bytes, count: int) -> None:
+        results = self._caller.propose_many([value] * count, timeout=TIMEOUT)
         if results != list(range(results[0], results[0] + count)):
             raise RuntimeError("the writes were not applied once each and in order")
 
@@ -92,7 +96,10 @@ class Paxos:
 
 
 class PySyncObj:
-    """PySyncObj with its batching delay off. Its client is what it calls a read-only node."""
+    """PySyncObj with its batching delay off. Its client is what it calls a read-only node.
+
+    A write adds one to a counter, which stands for a value of one byte.
+    """
 
     def __init__(self, seat: Seat) -> None:
         import pysyncobj
@@ -107,10 +114,10 @@ class PySyncObj:
     def leads(self) -> bool:
         return bool(self._node.getStatus()["leader"] == self._node.selfNode)
 
-    def write(self) -> None:
+    def write(self, value: bytes) -> None:
         self._counter.inc(sync=True, timeout=TIMEOUT)
 
-    def write_many(self, count: int) -> None:
+    def write_many(self, value: bytes, count: int) -> None:
         _pipeline(count, lambda done: self._counter.inc(callback=lambda _, error: done(error)))
 
     def close(self) -> None:
@@ -153,11 +160,11 @@ class EtcdServer:
         except (OSError, KeyError, ValueError, http.client.HTTPException):
             return False
 
-    def write(self) -> None:
+    def write(self, value: bytes) -> None:
         raise TypeError("etcd takes writes from its client only")
 
-    def write_many(self, count: int) -> None:
-        self.write()
+    def write_many(self, value: bytes, count: int) -> None:
+        self.write(value)
 
     def close(self) -> None:
         self._process.kill()
@@ -166,8 +173,6 @@ class EtcdServer:
 
 class EtcdClient:
     """Puts through gRPC, etcd's native API, straight to the leader."""
-
-    _PUT = b"\x0a\x01k\x12\x01" + VALUE  # a PutRequest with key "k", in protobuf's encoding
 
     def __init__(self, seat: Seat) -> None:
         import grpc
@@ -179,18 +184,29 @@ class EtcdClient:
     def leads(self) -> bool:
         return False
 
-    def write(self) -> None:
-        self._put(self._PUT, timeout=TIMEOUT)
+    def write(self, value: bytes) -> None:
+        self._put(_put_request(value), timeout=TIMEOUT)
 
-    def write_many(self, count: int) -> None:
+    def write_many(self, value: bytes, count: int) -> None:
+        request = _put_request(value)
+
         def start(done: Callable[[object], None]) -> None:
-            call = self._put.future(self._PUT, timeout=TIMEOUT)
+            call = self._put.future(request, timeout=TIMEOUT)
             call.add_done_callback(lambda _: done(call.exception()))
 
         _pipeline(count, start)
 
     def close(self) -> None:
         self._channel.close()
+
+
+def _put_request(value: bytes) -> bytes:
+    """A PutRequest with the key "k", in protobuf's encoding."""
+    size, length = len(value), bytearray()
+    while size > 127:
+        length.append(size & 127 | 128)
+        size >>= 7
+    return b"\x0a\x01k\x12" + bytes((*length, size)) + value
 
 
 def _pipeline(count: int, start: Callable[[Callable[[Any], None]], object]) -> None:
