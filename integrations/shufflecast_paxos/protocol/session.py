@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from shufflecast_paxos.errors import OutcomeUnknownError
 from shufflecast_paxos.protocol.machine import Outcome
 from shufflecast_paxos.protocol.messages import Command, weight
 from shufflecast_paxos.protocol.tuning import Tuning
@@ -112,6 +113,10 @@ class Session:
         call = pending.call
         call.outcomes[pending.position] = outcome
         call.missing -= 1
+        if call.missing and isinstance(outcome[1], OutcomeUnknownError):
+            # It has expired, so the commands that must follow it would wait for ever.
+            self.abandon(call)
+            call.outcomes, call.missing = [outcome] * len(call.payloads), 0
         if not call.missing and call.on_done:
             call.on_done()
 

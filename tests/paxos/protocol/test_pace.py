@@ -7,8 +7,10 @@ import pytest
 
 from shufflecast_paxos.protocol.core import Core
 from shufflecast_paxos.protocol.log import Log
-from shufflecast_paxos.protocol.messages import WRITE, Accept, Accepted
+from shufflecast_paxos.protocol.machine import outcome_of
+from shufflecast_paxos.protocol.messages import EXPIRED, WRITE, Accept, Accepted
 from shufflecast_paxos.protocol.proposer import Leader
+from shufflecast_paxos.protocol.session import Call, Session
 from shufflecast_paxos.protocol.tuning import Tuning
 from shufflecast_paxos.protocol.window import Window
 
@@ -67,3 +69,14 @@ def test_a_follower_that_is_behind_sends_only_the_votes_that_the_leader_may_stil
     for slot, decided in ((1, 0), (2, 1), (3, 2), (4, 2)):
         core.receive(0, Accept(3, slot, (), decided))
     assert core.outbox == [(0, Accepted(3, 3)), (0, Accepted(3, 4))]
+
+
+def test_an_expired_command_ends_its_call_and_frees_the_window_for_the_next():
+    session, call = Session(1, Tuning()), Call(WRITE, [bytes(20 * KIB)] * 5)
+    session.start(call)
+    assert len(session.due(0)) == 2
+    session.finish(1, outcome_of((1, EXPIRED, b"")))
+    assert not call.missing
+    assert [isinstance(error, TimeoutError) for _, error in call.outcomes] == [True] * 5
+    session.start(Call(WRITE, [b"next"]))
+    assert [command[-1] for command in session.due(0)] == [b"next"]
