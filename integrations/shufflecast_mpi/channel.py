@@ -143,7 +143,8 @@ class Channel:
             return False
         # The call that sets the group up does not also race: it may well be the only one.
         if multicast.connected and not policy.size_of(size) & self._won:
-            self._race(comm, multicast, root, size)
+            with multicast.uncounted():
+                self._race(comm, multicast, root, size)
             if not policy.size_of(size) & self._won:
                 return False
         done = multicast.broadcast(comm, regions, root)
@@ -181,7 +182,6 @@ class Channel:
             if not multicast.connected:
                 return
             theirs.append(_timed(comm, lambda: buffers.native_broadcast(comm, scratch, root)))
-        multicast.skip_count()
         if wins:
             self._won |= policy.sizes_raced_with(size)
         else:

@@ -7,6 +7,7 @@ import dataclasses
 import json
 import os
 import sys
+from collections.abc import Callable
 
 
 @dataclasses.dataclass(slots=True)
@@ -43,15 +44,22 @@ totals = _Totals.in_dll(PROCESS, "shufflecast_mpi_totals") if PRELOADED else Sta
 python_totals = Stats() if PRELOADED else totals
 """Where mpi4py's native calls count: nowhere if preload.c counts them on their way down."""
 
+REPORTED = os.environ.get("SHUFFLECAST_MPI_STATS", "") not in ("", "0")
+collectors: set[Callable[[], None]] = set()
+"""Each brings the totals up to date with a group's counters, which are slow to read."""
+os.register_at_fork(after_in_child=collectors.clear)
+
 
 def stats() -> Stats:
     """Return a snapshot of this rank's counters."""
+    for collect in list(collectors):
+        collect()
     return Stats(*(getattr(totals, name) for name in _NAMES))
 
 
 def print_report(rank: int | None) -> None:
     """Write the counters to standard error, if SHUFFLECAST_MPI_STATS asks for them."""
-    if os.environ.get("SHUFFLECAST_MPI_STATS", "") not in ("", "0"):
+    if REPORTED:
         report = json.dumps({"rank": rank, **dataclasses.asdict(stats())})
         # One write, so that the lines of different ranks do not mix.
         sys.stderr.write(f"shufflecast_mpi: {report}\n")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 
 
@@ -10,12 +11,13 @@ def can_read(view: memoryview) -> bool:
 
     The kernel answers a bad address in a write with an error instead of a signal.
     """
-    reader, writer = os.pipe()
     try:
-        os.write(writer, view[:1])
+        os.pwrite(_scratch_file(), view[:1], 0)
     except OSError:
         return False
-    finally:
-        os.close(reader)
-        os.close(writer)
     return True
+
+
+@functools.cache
+def _scratch_file() -> int:
+    return os.memfd_create("shufflecast-probe")

@@ -19,14 +19,15 @@ import logging
 import time
 from array import array
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 from mpi4py import MPI
 
 import shufflecast
 from shufflecast.meeting import MeetingError
-from shufflecast_mpi import background, buffers, policy, private, rendezvous, waiting
+from shufflecast_mpi import buffers, policy, private, rendezvous, waiting
 from shufflecast_mpi.buffers import Region
-from shufflecast_mpi.counters import totals
+from shufflecast_mpi.counters import PRELOADED, REPORTED, totals
 from shufflecast_mpi.transfer import Link, PeerFailedError
 
 log = logging.getLogger("shufflecast.mpi")
@@ -98,18 +99,15 @@ class Multicast:
         return True
 
     def count(self, size: int) -> None:
-        """Add the last broadcast, of `size` bytes, to the totals."""
-        if self._link:
-            by_multicast, by_unicast = self._link.moved()
-            totals.multicast_bytes += by_multicast
-            totals.unicast_bytes += by_unicast
-        elif not self._is_leader:
+        """Account for the program's broadcast of `size` bytes, which has just succeeded."""
+        if not self._is_leader:
             totals.local_bytes += size
+        elif self._link and PRELOADED and REPORTED:  # That report cannot ask Python any more.
+            self._link.collect()
 
-    def skip_count(self) -> None:
-        """Leave the broadcasts since the last `count` out of the totals."""
-        if self._link:
-            self._link.moved()
+    def uncounted(self) -> AbstractContextManager[None]:
+        """Leave the broadcasts made meanwhile out of the totals."""
+        return self._link.uncounted() if self._link else nullcontext()
 
     def disconnect(self) -> None:
         """Leave the group. This makes no MPI call."""
@@ -146,9 +144,9 @@ class Multicast:
     def _move_eagerly(self, comm: MPI.Intracomm, ready: bool, size: int) -> BaseException | None:
         """Like `_move`, when the other ranks may not have come yet."""
         failure = self._attempt(policy.patience(size)) if ready else PeerFailedError()
-        failed, unfinished = waiting.count(
-            comm, bool(failure), bool(self._link and self._link.busy)
-        )
+        votes = array("i", (failure is not None, bool(self._link and self._link.busy)))
+        waiting.allreduce(comm, votes, MPI.SUM)
+        failed, unfinished = votes
         if failed:
             return failure or PeerFailedError()
         if unfinished:
@@ -200,8 +198,5 @@ class Multicast:
 def _all_ready(comm: MPI.Intracomm, ready: bool, size: int, root: int) -> bool:
     # The maximum of x and of -x shows in one reduction whether all ranks have the same x.
     votes = array("q", (not ready, size, -size, root, -root))
-    if background.is_current():
-        waiting.wait(comm.Iallreduce(MPI.IN_PLACE, votes, MPI.MAX))
-    else:
-        comm.Allreduce(MPI.IN_PLACE, votes, MPI.MAX)
+    waiting.allreduce(comm, votes, MPI.MAX)
     return not votes[0] and votes[1] == -votes[2] and votes[3] == -votes[4]

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import threading
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from mpi4py import MPI
 
 import shufflecast
+from shufflecast_mpi import counters
 
 STALL_SECONDS = 60.0
 """A receiver's patience. A sender gives a silent member up sooner, so this is the last resort."""
@@ -34,9 +37,11 @@ class Link:
         self._views: deque[memoryview] = deque()
         self._source = 0
         self._counted = (0, 0)
+        self._counting = threading.RLock()
         self._alarms: list[MPI.Request] = []
         self._done = 0
         self._moved_at = 0.0
+        counters.collectors.add(self.collect)
 
     @property
     def busy(self) -> bool:
@@ -61,14 +66,22 @@ class Link:
         if sending and len(self._group.members) < len(self._members):
             raise shufflecast.ShufflecastError("a host has dropped out of the group")
 
-    def moved(self) -> tuple[int, int]:
-        """Return the bytes that went by multicast and by unicast since the last call."""
-        stats, before = self._group.stats(), self._counted
-        self._counted = (
-            stats.multicast_bytes + stats.received_multicast_bytes,
-            stats.unicast_bytes + stats.received_unicast_bytes,
-        )
-        return self._counted[0] - before[0], self._counted[1] - before[1]
+    def collect(self) -> None:
+        """Add the bytes that have moved since the last call to the totals."""
+        with self._counting:
+            by_multicast, by_unicast = self._moved()
+            counters.totals.multicast_bytes += by_multicast
+            counters.totals.unicast_bytes += by_unicast
+
+    @contextmanager
+    def uncounted(self) -> Iterator[None]:
+        """Leave what moves meanwhile out of the totals."""
+        with self._counting:
+            self.collect()
+            try:
+                yield
+            finally:
+                self._moved()
 
     def raise_alarm(self) -> None:
         """Tell the other leaders to stop waiting for this one."""
@@ -85,6 +98,16 @@ class Link:
         """Leave the group. After this the SDK no longer touches the caller's memory."""
         self._group.close()
         self._views.clear()
+        self.collect()
+        counters.collectors.discard(self.collect)
+
+    def _moved(self) -> tuple[int, int]:
+        stats, before = self._group.stats(), self._counted
+        self._counted = (
+            stats.multicast_bytes + stats.received_multicast_bytes,
+            stats.unicast_bytes + stats.received_unicast_bytes,
+        )
+        return self._counted[0] - before[0], self._counted[1] - before[1]
 
     def _receive(self, view: memoryview, patience: float | None) -> bool:
         self._done, self._moved_at = 0, time.monotonic()

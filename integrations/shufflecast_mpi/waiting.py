@@ -12,6 +12,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+from shufflecast_mpi import background
+
 _EAGER_SECONDS = 0.002
 _LONGEST_NAP = 0.005
 
@@ -31,6 +33,14 @@ def wait(request: MPI.Request, timeout: float = math.inf) -> bool:
         else:
             time.sleep(min(waited / 100, _LONGEST_NAP))
     return True
+
+
+def allreduce(comm: MPI.Intracomm, values: array[int], operation: MPI.Op) -> None:
+    """Reduce in place, as soon as can be. Only a background thread must spare the CPU for that."""
+    if background.is_current():
+        wait(comm.Iallreduce(MPI.IN_PLACE, values, operation))
+    else:
+        comm.Allreduce(MPI.IN_PLACE, values, operation)
 
 
 def count(comm: MPI.Intracomm, *votes: bool) -> Sequence[int]:
