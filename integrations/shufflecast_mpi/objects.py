@@ -10,6 +10,7 @@ import ctypes
 import gc
 import pickle
 import struct
+import sys
 from array import array
 from collections.abc import Sequence
 from typing import Any
@@ -106,7 +107,8 @@ def _dump(obj: Any) -> tuple[bytes, Sequence[Any]]:
     """Pickle as ``MPI.pickle`` is set to: a program may have given it another serializer."""
     protocol = _pickle.PROTOCOL
     if protocol is not None and not 0 <= protocol < 5:
-        if pickle.dumps in gc.get_referents(_pickle):  # No attribute tells which serializer it has.
+        # Only tensors need the SDK's slower start. No attribute tells which serializer is set.
+        if "torch" in sys.modules and pickle.dumps in gc.get_referents(_pickle):
             pieces, extras = pickle_apart(obj, _pickle.THRESHOLD, any_array=False)
             return b"".join(pieces), extras
         try:
