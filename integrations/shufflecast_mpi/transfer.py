@@ -36,7 +36,8 @@ class Link:
         self._members = members
         self._views: deque[memoryview] = deque()
         self._source = 0
-        self._counted = (0, 0)
+        self._received = 0
+        self._counted = (0, 0), (0, 0)  # Sent and received, each by multicast and by unicast.
         self._counting = threading.RLock()
         self._alarms: list[MPI.Request] = []
         self._done = 0
@@ -102,12 +103,15 @@ class Link:
         counters.collectors.discard(self.collect)
 
     def _moved(self) -> tuple[int, int]:
-        stats, before = self._group.stats(), self._counted
-        self._counted = (
-            stats.multicast_bytes + stats.received_multicast_bytes,
-            stats.unicast_bytes + stats.received_unicast_bytes,
+        """An eager message can be here before the program asks for it, and counts only then."""
+        stats, (sent_before, taken_before) = self._group.stats(), self._counted
+        unicast = min(stats.received_unicast_bytes, self._received - taken_before[0])
+        multicast = min(stats.received_multicast_bytes, self._received - unicast)
+        self._counted = (stats.multicast_bytes, stats.unicast_bytes), (multicast, unicast)
+        return (
+            stats.multicast_bytes - sent_before[0] + multicast - taken_before[0],
+            stats.unicast_bytes - sent_before[1] + unicast - taken_before[1],
         )
-        return self._counted[0] - before[0], self._counted[1] - before[1]
 
     def _receive(self, view: memoryview, patience: float | None) -> bool:
         self._done, self._moved_at = 0, time.monotonic()
@@ -122,6 +126,7 @@ class Link:
             return False
         if size != len(view):
             raise shufflecast.ShufflecastError(f"{size} bytes arrived in place of {len(view)}")
+        self._received += size
         return True
 
     def _check_alarm(self, done: int, total: int) -> None:

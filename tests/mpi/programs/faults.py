@@ -44,6 +44,7 @@ def way(comm, **options):
         return "fallback"
     if after.native_bytes > before.native_bytes:
         return "native"
+    assert after != before
     return "unicast" if after.unicast_bytes - before.unicast_bytes > SIZE / 2 else "multicast"
 
 
@@ -186,7 +187,7 @@ def no_multicast():
 
 
 def late_ranks():
-    """A late root finds the others gone back into MPI, and a late receiver its message waiting."""
+    """A late root finds the others back in MPI. A late receiver's message counts once it asks."""
     ways = [way(WORLD)]
     for late in range(3):
         time.sleep(0.15 * (late == RANK))
