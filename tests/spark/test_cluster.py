@@ -269,7 +269,11 @@ def test_a_driver_on_a_worker_that_lacks_the_jar_runs_on_torrent(
     # Spark hands the submitter's environment to the driver, which is on another host.
     del environment["SPARK_LOCAL_IP"], environment["SPARK_LOCAL_HOSTNAME"]
     job = ["--deploy-mode", "cluster", "--class", "Own", own_jar]
-    submit(cluster, environment, *job, properties={"spark.driver.host": None})
+    # In cluster mode Spark 3.5 does not open the parts of Java 17 that it needs itself.
+    opens = [f"--add-opens=java.base/{name}=ALL-UNNAMED" for name in ("sun.nio.ch", "java.nio")]
+    key = "spark.driver.extraJavaOptions"
+    properties = {"spark.driver.host": None, key: " ".join([cluster.properties()[key], *opens])}
+    submit(cluster, environment, *job, properties=properties)
     [folder] = cluster.folder.glob("*/work/driver-*")
     eventually(lambda: "[one, zero]" in (folder / "stdout").read_text())
     assert "ClassNotFoundException: shufflecast.spark.Loader" in (folder / "stderr").read_text()
