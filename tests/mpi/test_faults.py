@@ -63,7 +63,9 @@ def test_relays_serve_a_host_that_multicast_does_not_reach(job):
 
 
 def test_each_size_settles_on_the_faster_way_and_spawned_processes_stay_native(open_mpi):
-    result, _ = open_mpi.python("faults.py", "race", "spawned")
+    # After a spawn, Open MPI 4.1's MPI_Finalize can spin for ever in its event library.
+    unfinished = {"MPI4PY_RC_FINALIZE": "0", "OMPI_MCA_orte_allowed_exit_without_sync": "1"}
+    result, _ = open_mpi.python("faults.py", "race", "spawned", **unfinished)
     set_up, slow_multicast, slow_mpi = ["native", "multicast"], ["native"] * 2, ["multicast"] * 2
     assert result["race"] == [[*set_up, *slow_multicast, *slow_mpi, "native"]] * 3
     assert result["spawned"] == [2**20] * 3

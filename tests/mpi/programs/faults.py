@@ -233,8 +233,11 @@ def race():
 def spawned():
     """A process that does not use this package takes part in a merged communicator."""
     code = "from mpi4py import MPI; comm = MPI.Comm.Get_parent().Merge(True); comm.bcast(None)"
+    code += "; comm.Barrier()"
     merged = WORLD.Spawn(sys.executable, ["-c", code]).Merge(False)
-    return len(merged.bcast(bytes(SIZE)))
+    size = len(merged.bcast(bytes(SIZE)))
+    merged.Barrier()
+    return size
 
 
 def over_2_gib():
