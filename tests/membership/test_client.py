@@ -1,6 +1,8 @@
 """What the client says when it finds no controller."""
 
 import socket
+import subprocess
+import sys
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
@@ -68,3 +70,21 @@ def test_the_client_ignores_proxies_and_netrc(start, connect, monkeypatch, tmp_p
     monkeypatch.setenv("no_proxy", "")
     monkeypatch.setenv("NO_PROXY", "")
     assert connect(start(token="secret"), token="secret").groups() == []
+
+
+def test_a_broken_connection_does_not_kill_a_process_that_heeds_sigpipe():
+    """A C program that embeds Python is such a process."""
+    code = """
+import signal, socket, urllib3.connection as http
+from shufflecast.membership.client import Client
+signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+connect = http.HTTPConnection.connect
+http.HTTPConnection.connect = lambda self: connect(self) or self.sock.shutdown(socket.SHUT_WR)
+with socket.create_server(("127.0.0.1", 0)) as server:
+    try:
+        Client("http://127.0.0.1:%d" % server.getsockname()[1]).call("GET", "/", patience=0.2)
+    except ConnectionError:
+        print("unreachable", signal.pthread_sigmask(signal.SIG_BLOCK, []))
+"""
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, timeout=60)
+    assert (result.returncode, result.stdout) == (0, b"unreachable set()\n")

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import json
 import os
+import signal
 import socket
 import ssl
 import threading
 import weakref
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -61,8 +62,10 @@ class DirectSession(requests.Session):
             request.body = json.dumps(body).encode()
             request.headers["Content-Type"] = "application/json"
             request.headers["Content-Length"] = str(len(request.body))
-        response = self.adapter.send(request, timeout=timeout, verify=self.verify, cert=self.cert)
-        response.content  # noqa: B018 (reading it hands the connection back)
+        with _without_sigpipe():
+            options: dict[str, Any] = {"timeout": timeout, "verify": self.verify, "cert": self.cert}
+            response = self.adapter.send(request, **options)
+            response.content  # noqa: B018 (reading it hands the connection back)
         return response
 
     def close(self) -> None:
@@ -192,3 +195,15 @@ def root_cause(error: BaseException) -> str:
 
 def _is_system_error(error: BaseException) -> bool:
     return isinstance(error, OSError) and not isinstance(error, requests.RequestException)
+
+
+@contextmanager
+def _without_sigpipe() -> Iterator[None]:
+    """Python ignores the signal, but a C program that embeds Python dies of it."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGPIPE])
+    try:
+        yield
+    finally:
+        if signal.SIGPIPE not in before:
+            signal.sigtimedwait([signal.SIGPIPE], 0)
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGPIPE])
