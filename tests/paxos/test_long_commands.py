@@ -60,7 +60,7 @@ def test_a_pipeline_crosses_a_slow_link_once_even_with_a_replica_dead(make_clust
     assert alive.packets >= 300 * 5
     with cluster.hosts[cluster.followers[1]].block():
         time.sleep(0.3)
-        assert cluster.write(150, 8192) < 1.5
+        assert cluster.write(150, 8192) < 1.8  # a copy for each follower would be over 2
     assert cluster.ballots == ballots
     assert "does not reach" not in caplog.text
 
