@@ -146,7 +146,7 @@ def test_every_setting_is_a_flag():
 def test_send_loads_no_web_server():
     code = "import sys, shufflecast.cli.send, shufflecast.cli.recv; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True, timeout=60).split()
-    assert not {"fastapi", "uvicorn"} & set(modules)
+    assert not {"pydantic", "uvicorn"} & set(modules)
 
 
 def test_text_from_other_hosts_cannot_drive_the_terminal():

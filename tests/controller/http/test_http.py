@@ -84,6 +84,22 @@ def test_a_body_that_is_not_a_request_is_refused(start, body):
     assert isinstance(response.json()["detail"], str)
 
 
+@pytest.mark.parametrize(
+    ("method", "path", "status", "detail"),
+    [
+        ("GET", "/v1/nothing", 404, "Not Found"),
+        ("PUT", "/v1/fabric/failed-relays/", 404, "Not Found"),
+        ("PUT", "/v1/fabric/failed-relays/1/2", 404, "Not Found"),
+        ("GET", "/v1/join", 405, "Method Not Allowed"),
+        ("PUT", "/v1/fabric/failed-relays/-1", 422, "path.tor: "),
+    ],
+)
+def test_a_request_beside_the_routes_is_refused(start, method, path, status, detail):
+    response = http(method, start().url + path)
+    assert response.status_code == status
+    assert response.json()["detail"].startswith(detail)
+
+
 def dial(cleanup, controller, request=b""):
     connection = socket.create_connection(("127.0.0.1", controller.port), timeout=20)
     cleanup.enter_context(connection).sendall(request)

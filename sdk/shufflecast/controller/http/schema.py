@@ -5,7 +5,7 @@ from __future__ import annotations
 from ipaddress import IPv4Address
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, ConfigDict, Field
 
 from shufflecast.controller.rules.registry import Identity, MemberView
 from shufflecast.membership.protocol import (
@@ -32,7 +32,12 @@ Wait = Annotated[
 ]
 
 
-class ContactDetails(BaseModel):
+class _Model(BaseModel):
+    # An embedded controller uses few of these, and its job is waiting for it.
+    model_config = ConfigDict(defer_build=True)
+
+
+class ContactDetails(_Model):
     """How the other members reach this one."""
 
     label: Annotated[str, Field(max_length=MAX_LABEL_LENGTH)]
@@ -54,7 +59,7 @@ class MemberDetails(ContactDetails):
     id: Ordinal
 
 
-class JoinRequest(BaseModel):
+class JoinRequest(_Model):
     """A request for a place in a group."""
 
     group: GroupName
@@ -66,7 +71,7 @@ class JoinRequest(BaseModel):
     size: Size = 0
 
 
-class MemberRequest(BaseModel):
+class MemberRequest(_Model):
     """A request from a member, with the ticket that its join gave it."""
 
     group: GroupName
@@ -122,7 +127,13 @@ class TurnRequest(WaitRequest):
     number: Annotated[Count, Field(description="Counts up from 1 with each turn of a member.")]
 
 
-class RosterAnswer(BaseModel):
+class RelayRequest(_Model):
+    """Names a relay."""
+
+    tor: Annotated[int, Field(ge=0, le=2**31)]
+
+
+class RosterAnswer(_Model):
     """A roster, or what has changed in it."""
 
     version: int
@@ -133,7 +144,7 @@ class RosterAnswer(BaseModel):
     peak: int = Field(description="The largest size since the asking member joined.")
 
 
-class JoinAnswer(BaseModel):
+class JoinAnswer(_Model):
     """A place in a group."""
 
     member_id: int
@@ -146,13 +157,13 @@ class JoinAnswer(BaseModel):
     roster: RosterAnswer
 
 
-class Outcome(BaseModel):
+class Outcome(_Model):
     """Whether what was asked for has happened. If not, ask again."""
 
     done: bool
 
 
-class GroupListing(BaseModel):
+class GroupListing(_Model):
     """A group, without its secrets."""
 
     name: str
@@ -162,7 +173,7 @@ class GroupListing(BaseModel):
     members: list[Member]
 
 
-class FabricAnswer(BaseModel):
+class FabricAnswer(_Model):
     """The state of the switches."""
 
     driver: str
@@ -171,7 +182,7 @@ class FabricAnswer(BaseModel):
     problems: list[str]
 
 
-class Health(BaseModel):
+class Health(_Model):
     """Whether the controller can do its work, and in which role."""
 
     status: Literal["ok", "failing"]
@@ -181,7 +192,7 @@ class Health(BaseModel):
     detail: str | None = Field(default=None, description="What is failing.")
 
 
-class Problem(BaseModel):
+class Problem(_Model):
     """Why a request was refused."""
 
     detail: str

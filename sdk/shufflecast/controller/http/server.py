@@ -24,7 +24,7 @@ from shufflecast.controller.driver import SwitchDriver
 from shufflecast.controller.election import Election
 from shufflecast.controller.http.either import EitherScheme
 from shufflecast.controller.http.guard import Guard
-from shufflecast.controller.http.routes import answer_poll, create_app
+from shufflecast.controller.http.routes import routes
 from shufflecast.controller.stores.base import Store
 from shufflecast.membership.protocol import pin_in
 
@@ -124,9 +124,7 @@ async def serve(
     state = ServerState()
     try:
         await election.open()
-        app = Guard(
-            create_app(election), partial(answer_poll, election), token, election.metrics.responses
-        )
+        app = Guard(partial(routes.answer, election), token, election.metrics.responses)
         config = _Config(
             app, http=_Connection, ws="none", lifespan="off", interface="asgi3", proxy_headers=False
         )
