@@ -68,9 +68,11 @@ class Routes:
             elif route.parameter:
                 given = [route.takes.model_validate({route.parameter: last})]
             else:
-                given = [route.takes.model_validate_json(body)]
+                given = [route.takes.model_validate(json.loads(body))]
         except ValidationError as error:
             return refusal(422, _faults("path" if route.parameter else "body", error))
+        except (ValueError, RecursionError):
+            return refusal(422, "body: this is not JSON")
         try:
             answer = await route.handler(election, *given)
         except RefusedError as error:
