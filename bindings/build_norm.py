@@ -10,7 +10,7 @@ from pathlib import Path
 from cffi import FFI
 
 SOURCES = Path("bindings/shufflecast_norm/csrc")
-ALWAYS = ("express.c", "frames.c", "instance.c", "lane.c", "pool.c", "stamp.c", "tap.c")
+ALWAYS = ("express.c", "frames.c", "instance.c", "lane.c", "pool.c", "proof.c", "stamp.c", "tap.c")
 LAYER = ("clock.c", "packet.c", "receive.c", "sockets.c", "transmit.c")
 WRAPPED = (
     "bind",

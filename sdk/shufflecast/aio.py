@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from shufflecast.calls import Call, Deadline, Progress
-from shufflecast.group import Group, endpoint_of, object_call, required, send_call
+from shufflecast.calls import Call, Deadline, ObjectCall, Progress, ReceiveCall
+from shufflecast.group import Group, endpoint_of, required, send_call
 from shufflecast.message import Message
 from shufflecast.payloads.objects import pack, unpack
 from shufflecast.roster import Member
@@ -98,7 +98,7 @@ class AsyncGroup:
         sender: int | None = None,
         progress: Progress | None = None,
     ) -> Message:
-        return await _run(self._endpoint.receive_call(None, sender, timeout, progress))
+        return await _run(ReceiveCall(self._endpoint.check_open(), None, sender, timeout, progress))
 
     async def recv_into(
         self,
@@ -108,8 +108,8 @@ class AsyncGroup:
         sender: int | None = None,
         progress: Progress | None = None,
     ) -> int:
-        call = self._endpoint.receive_call(required(buffer), sender, timeout, progress)
-        return len((await _run(call)).data)
+        engine = self._endpoint.check_open()
+        return await _run(ReceiveCall(engine, required(buffer), sender, timeout, progress))
 
     async def send_object(
         self,
@@ -128,7 +128,8 @@ class AsyncGroup:
         sender: int | None = None,
         progress: Progress | None = None,
     ) -> Any:
-        return unpack((await _run(object_call(self._endpoint, sender, timeout, progress))).data)
+        call = ObjectCall(self._endpoint.check_open(), None, sender, timeout, progress)
+        return unpack((await _run(call)).data)
 
     async def close(self) -> None:
         await _in_thread(self._group.close)
@@ -140,17 +141,17 @@ class AsyncGroup:
         await self.close()
 
 
-async def _run(call: Call[Any, _Result]) -> _Result:
-    ended, call.request.on_done = _signal()
+async def _run(call: Call[_Result]) -> _Result:
+    ended, call.on_done = _signal()
     try:
         call.start()
-        while not call.request.done:
+        while not call.done:
             await asyncio.wait([ended], timeout=call.next_wait())
             call.tick()
     except BaseException:
         call.withdraw()
         try:
-            if not call.request.done:
+            if not call.done:
                 await asyncio.wait([ended])
         finally:
             call.await_end()  # if cancelled again: the engine must let go of the buffer

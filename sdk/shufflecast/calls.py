@@ -1,17 +1,20 @@
-"""One `send` or `recv` from start to outcome, whether a thread or a coroutine waits for it."""
+"""One `send` or `recv` from start to outcome, whether a thread or a coroutine waits for it.
+
+A short message finds the caches cold, and then each function call on its way costs a microsecond
+and each new object two. So a call is its own request, and sets only what differs from its class.
+"""
 
 from __future__ import annotations
 
 import abc
-import dataclasses
 import logging
 import math
 import numbers
 import os
 import time
 import weakref
-from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, Generic, TypeVar
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
 from shufflecast.errors import (
     BufferTooSmallError,
@@ -35,13 +38,11 @@ log = logging.getLogger("shufflecast")
 
 Progress = Callable[[int, int], object]
 _Result = TypeVar("_Result")
-_Request = TypeVar("_Request", Send, Receive)
 
 _REPORT_INTERVAL = 0.1
 _LONGEST_WAIT = 1.0
 _STRAGGLER_GRACE = 1.0
 _NAMED_FAILURES = 8
-_NOBODY = frozenset[int]()
 _REAL = (float, int, numbers.Real)  # the builtins first, since they are quick to test for
 _PHYSICAL_MEMORY = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
@@ -54,9 +55,7 @@ class Deadline:
     __slots__ = ("at", "timeout")
 
     def __init__(self, timeout: float | None) -> None:
-        if timeout is not None and not (isinstance(timeout, _REAL) and timeout >= 0):
-            raise InvalidArgumentError(f"timeout must be None or seconds, not {timeout!r}")
-        self.timeout = math.inf if timeout is None else float(timeout)
+        self.timeout = _seconds(timeout)
         self.at = time.monotonic() + self.timeout
 
     @property
@@ -80,39 +79,55 @@ def warn_once(engine: Engine, text: str) -> None:
         log.warning("%s", text)
 
 
+def _seconds(timeout: float | None) -> float:
+    if timeout is None:
+        return math.inf
+    if not (isinstance(timeout, _REAL) and timeout >= 0):
+        raise InvalidArgumentError(f"timeout must be None or seconds, not {timeout!r}")
+    return float(timeout)
+
+
 def _member_id(value: object) -> int:
     if not isinstance(value, int | numbers.Integral):
         raise InvalidArgumentError(f"a member id is a whole number, not {value!r}")
     return int(value)
 
 
-class Call(abc.ABC, Generic[_Request, _Result]):
-    """A request to the engine. The waiter loops on `tick`, then takes `outcome` or `abandon`s."""
+class Call(abc.ABC, Generic[_Result]):
+    """The waiter's side of a request. It loops on `tick`, then takes `outcome` or `abandon`s."""
 
-    __slots__ = ("_engine", "_progress", "_report_at", "_withdrawn", "deadline", "request")
+    done: bool
+    progress: tuple[int, int]
+    on_done: Callable[[], object] | None
+    _report: Progress | None = None
+    _report_at = math.inf
+    _withdrawn = False
 
-    def __init__(
-        self, engine: Engine, request: _Request, deadline: Deadline, progress: Progress | None
-    ) -> None:
-        if progress is not None and not callable(progress):
-            raise InvalidArgumentError(f"progress must be callable, not {progress!r}")
-        self.request: _Request = request
-        self.deadline = deadline
-        self._engine = engine
-        self._progress = progress
-        self._report_at = time.monotonic() + _REPORT_INTERVAL if progress else math.inf
-        self._withdrawn = False
+    def _prepare(self, engine: Engine, timeout: float | None, progress: Progress | None) -> None:
+        if timeout is None:
+            timeout = math.inf
+        elif type(timeout) is not float or not timeout >= 0:
+            timeout = _seconds(timeout)
+        now = time.monotonic()
+        self.engine, self.timeout, self._due = engine, timeout, now + timeout
+        if progress is not None:
+            if not callable(progress):
+                raise InvalidArgumentError(f"progress must be callable, not {progress!r}")
+            self._report, self._report_at = progress, now + _REPORT_INTERVAL
+
+    @property
+    def time_left(self) -> float | None:
+        return None if math.isinf(self.timeout) else max(self._due - time.monotonic(), 0.0)
 
     def run(self) -> _Result:
         """Wait in this thread."""
-        request = self.request
         try:
-            timeout = self.deadline.timeout
-            longest = _REPORT_INTERVAL if self._progress else _LONGEST_WAIT
+            timeout = self.timeout
+            longest = _REPORT_INTERVAL if self._report else _LONGEST_WAIT
             self.start(timeout if timeout < longest else longest)
-            while not request.done:
+            while not self.done:
                 self.tick()
-                self._engine.wait(request, self.next_wait())
+                self.engine.wait(self._request, self.next_wait())
             return self.outcome()
         except BaseException:
             self.withdraw()
@@ -123,26 +138,30 @@ class Call(abc.ABC, Generic[_Request, _Result]):
     def next_wait(self) -> float:
         if self._withdrawn:
             return _LONGEST_WAIT
-        until = min(self.deadline.at, self._report_at)
+        until = min(self._due, self._report_at)
         return min(max(until - time.monotonic(), 0.0), _LONGEST_WAIT)
 
     def tick(self) -> None:
-        if self.request.done or self._withdrawn:
+        if self.done or self._withdrawn:
             return
         now = time.monotonic()
-        if now >= self.deadline.at:
+        if now >= self._due:
             self.withdraw()
-        elif self._progress and now >= self._report_at:
+        elif self._report and now >= self._report_at:
             self._report_at = now + _REPORT_INTERVAL
-            self._progress(*self.request.progress)
+            self._report(*self.progress)
 
     def withdraw(self) -> None:
-        self._engine.withdraw(self.request)
+        self.engine.withdraw(self._request)
         self._withdrawn = True
 
     def await_end(self) -> None:
         """After `withdraw`: wait until the engine has let go of the buffer."""
-        self._engine.wait(self.request, None)
+        self.engine.wait(self._request, None)
+
+    @property
+    def _request(self) -> Send | Receive:
+        return cast("Send | Receive", self)
 
     @abc.abstractmethod
     def start(self, wait: float | None = None) -> None:
@@ -157,139 +176,137 @@ class Call(abc.ABC, Generic[_Request, _Result]):
         """Call once the request is done, if nobody will take the outcome."""
 
 
-class SendCall(Call[Send, None]):
-    __slots__ = ("size",)
-
+class SendCall(Send, Call[None]):
     def __init__(
         self,
         engine: Engine,
         data: object,
         exclude: Iterable[int],
-        deadline: Deadline,
+        timeout: float | None,
         progress: Progress | None,
     ) -> None:
-        excluded = (
-            _NOBODY
-            if type(exclude) is tuple and not exclude
-            else frozenset(map(_member_id, exclude))
-        )
-        parts: Sequence[memoryview]
+        self._prepare(engine, timeout, progress)
+        if type(exclude) is not tuple or exclude:
+            self.exclude = frozenset(map(_member_id, exclude))
         if type(data) is Parts:
-            parts, size, description = data, sum(map(len, data)), b""
+            self.parts, self.size = data, sum(map(len, data))
         else:
-            view, description = source_of(data)
-            parts, size = (view,), len(view)
-        self.size = size
-        grace = min(_STRAGGLER_GRACE, deadline.timeout / 4)
-        request = Send(parts, size, grace, excluded, description, progress=(0, size))
-        Call.__init__(self, engine, request, deadline, progress)
+            view, self.description = source_of(data)
+            self.parts, self.size = (view,), len(view)
+        grace = self.timeout / 4
+        self.grace = grace if grace < _STRAGGLER_GRACE else _STRAGGLER_GRACE
+        self.progress = (0, self.size)
 
     def detach(self) -> None:
         """Make it a call that nobody waits in. A short one may then share a parcel."""
-        request = self.request
-        request.grace, request.shares = _STRAGGLER_GRACE, self.size <= LONGEST_SHARED
-        if request.shares:  # it would be copied anyway, and the caller may use its buffer again
-            request.parts = (memoryview(b"".join(request.parts)),)
+        self.grace, self.shares = _STRAGGLER_GRACE, self.size <= LONGEST_SHARED
+        if self.shares:  # it would be copied anyway, and the caller may use its buffer again
+            self.parts = (memoryview(b"".join(self.parts)),)
 
     def start(self, wait: float | None = None) -> None:
-        self._engine.send(self.request, wait)
+        self.engine.send(self, wait)
 
     def outcome(self) -> None:
-        request = self.request
         self.abandon()
-        if request.error:
-            raise request.error
-        if failures := request.failures:
+        if self.error:
+            raise self.error
+        if failures := self.failures:
             named = [f"{member} {reason}" for member, reason in failures.items()]
             if len(named) > _NAMED_FAILURES:
                 named[_NAMED_FAILURES:] = [f"and {len(named) - _NAMED_FAILURES} more"]
             reasons = {member.id: reason for member, reason in failures.items()}
             text = f"the message of {self.size} bytes was not confirmed by every member"
-            if request.cut_short:
-                text += f" within {self.deadline.timeout:g} s"
+            if self.cut_short:
+                text += f" within {self.timeout:g} s"
                 raise DeliveryDeadlineError(f"{text}: {'; '.join(named)}", reasons)
             raise DeliveryError(f"{text}: {'; '.join(named)}", reasons)
-        if self._progress:
-            self._progress(self.size, self.size)
+        if self._report:
+            self._report(self.size, self.size)
 
     def abandon(self) -> None:
         # A traceback may keep this call alive, and the caller must be free to resize its buffer.
-        self.request.parts, self.request.on_done = (), None
+        self.parts, self.on_done = (), None
 
 
-class ReceiveCall(Call[Receive, Message]):
-    __slots__ = ("_target",)
+class ReceiveCall(Receive, Call[_Result]):
+    """Its result is a `Message`, or with a buffer that message's size."""
+
+    _target: Target | None = None
 
     def __init__(
         self,
         engine: Engine,
         buffer: object,
         sender: int | None,
-        deadline: Deadline,
+        timeout: float | None,
         progress: Progress | None,
     ) -> None:
-        sender = None if sender is None else _member_id(sender)
-        self._target: Target | None
-        view, self._target = (None, None) if buffer is None else target_of(buffer)
-        capacity = _PHYSICAL_MEMORY if view is None else len(view)
-        Call.__init__(self, engine, Receive(capacity, view, sender), deadline, progress)
+        self._prepare(engine, timeout, progress)
+        self.sender = sender if sender is None or type(sender) is int else _member_id(sender)
+        if buffer is None:
+            self.capacity, self.buffer = _PHYSICAL_MEMORY, None
+        else:
+            self.buffer, self._target = target_of(buffer)
+            self.capacity = len(self.buffer)
 
     def start(self, wait: float | None = None) -> None:
-        self._engine.receive(self.request, wait)
+        self.engine.receive(self, wait)
 
-    def outcome(self) -> Message:
-        request = self.request
+    def outcome(self) -> _Result:
+        arrival = self.arrival
         try:
-            if request.error:
-                raise request.error
-            if (size := request.refused_size) is not None:
-                place = "this host's memory" if request.buffer is None else "the buffer"
-                raise BufferTooSmallError(
-                    f"the next message has {size} bytes, but {place} holds {request.capacity}; "
-                    "it stays receivable",
-                    size,
-                )
-            if request.message is None:
-                raise DeadlineError(f"no message came within {self.deadline.timeout:g} s")
-            size = len(request.message.data)
-            if request.buffer is not None and not request.in_place:
-                request.buffer[:size] = request.message.data
-            if self._progress:
-                self._progress(size, size)
+            if arrival is None or self.error:
+                raise self._failure()
+            size = len(arrival[0])
+            made: Any = Message(*arrival) if self.buffer is None else size
+            result: _Result = made
+            if self.buffer is not None and not self.in_place:
+                self.buffer[:size] = arrival[0]
+            if self._report:
+                self._report(size, size)
         except BaseException:
+            arrival = None
             self.abandon()
             raise
-        message, request.message, request.buffer = request.message, None, None
+        self.arrival = self.buffer = None
         if target := self._target:
             self._target = None
-            target.arrange(size, request.description)
-            if clash := target.clash(request.description):
+            target.arrange(size, self.description)
+            if clash := target.clash(self.description):
                 warn_once(
-                    self._engine,
-                    f"an array of {clash[0]} from member {message.sender} was received into one"
+                    self.engine,
+                    f"an array of {clash[0]} from member {arrival[1]} was received into one"
                     f" of {clash[1]}: its bytes are stored as they came, not converted",
                 )
-        return message
+        return result
 
     def abandon(self) -> None:
-        request = self.request
-        message, request.message, request.buffer = request.message, None, None
-        self._target = None
-        if message is not None:
-            if request.in_place:
-                message = dataclasses.replace(message, data=memoryview(bytearray(message.data)))
-            self._engine.put_back(message, request.description)
+        arrival, self.arrival, self.buffer, self._target = self.arrival, None, None, None
+        if arrival is not None:
+            if self.in_place:
+                arrival = (memoryview(bytearray(arrival[0])), *arrival[1:])
+            self.engine.put_back(arrival, self.description)
+
+    def _failure(self) -> BaseException:
+        if self.error:
+            return self.error
+        if (size := self.refused_size) is None:
+            return DeadlineError(f"no message came within {self.timeout:g} s")
+        place = "this host's memory" if self.buffer is None else "the buffer"
+        return BufferTooSmallError(
+            f"the next message has {size} bytes, but {place} holds {self.capacity}; "
+            "it stays receivable",
+            size,
+        )
 
 
-class ObjectCall(ReceiveCall):
+class ObjectCall(ReceiveCall[Message]):
     """Takes the next message only if it holds an object."""
-
-    __slots__ = ()
 
     def outcome(self) -> Message:
         try:
-            if (message := self.request.message) is not None:
-                locate(message.data)
+            if self.arrival is not None:
+                locate(self.arrival[0])
         except BaseException:
             self.abandon()
             raise

@@ -8,14 +8,13 @@ import logging
 import os
 import socket
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future
-from typing import TYPE_CHECKING
 
 import zmq
 
 from shufflecast import interfaces
-from shufflecast.calls import Deadline, Progress, ReceiveCall, SendCall
+from shufflecast.calls import Deadline, SendCall
 from shufflecast.datagrams import DatagramChannel, Datagrams
 from shufflecast.errors import GroupClosedError, NetworkError, ShufflecastError
 from shufflecast.headnode import is_loopback
@@ -28,9 +27,6 @@ from shufflecast.submissions import Submissions
 from shufflecast.transport.carriers.network import Sockets
 from shufflecast.transport.engine import Engine
 from shufflecast_norm import NormError
-
-if TYPE_CHECKING:
-    from typing_extensions import Buffer
 
 log = logging.getLogger("shufflecast")
 
@@ -159,27 +155,12 @@ class Endpoint:
         self.closed = self._forked = True
         self._datagrams.disown()
 
-    def check_open(self) -> None:
+    def check_open(self) -> Engine:
+        if not self.closed:
+            return self.engine
         if self._forked:
             raise GroupClosedError(f"group {self.name!r} belongs to the parent process: join again")
-        if self.closed:
-            raise GroupClosedError(self.membership.dismissal or f"group {self.name!r} is closed")
-
-    def send_call(
-        self, data: Buffer, exclude: Iterable[int], timeout: float | None, progress: Progress | None
-    ) -> SendCall:
-        self.check_open()
-        return SendCall(self.engine, data, exclude, Deadline(timeout), progress)
-
-    def receive_call(
-        self,
-        buffer: Buffer | None,
-        sender: int | None,
-        timeout: float | None,
-        progress: Progress | None,
-    ) -> ReceiveCall:
-        self.check_open()
-        return ReceiveCall(self.engine, buffer, sender, Deadline(timeout), progress)
+        raise GroupClosedError(self.membership.dismissal or f"group {self.name!r} is closed")
 
     def submit(self, call: SendCall) -> Future[None]:
         call.detach()
@@ -200,7 +181,7 @@ class Endpoint:
         with contextlib.ExitStack() as held:
             if self.needs_turn(call):
                 held.callback(call.abandon)
-                held.enter_context(self.membership.turn(call.deadline.as_timeout))
+                held.enter_context(self.membership.turn(call.time_left))
             yield
 
 

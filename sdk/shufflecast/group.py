@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any
 
-from shufflecast.calls import Deadline, ObjectCall, Progress, SendCall, warn_once
+from shufflecast.calls import Deadline, ObjectCall, Progress, ReceiveCall, SendCall, warn_once
 from shufflecast.datagrams import Datagrams
 from shufflecast.endpoint import Endpoint
 from shufflecast.errors import InvalidBufferError
@@ -155,7 +155,9 @@ class Group:
         progress: Progress | None = None,
     ) -> Message:
         """Wait for the next message, or the next one of `sender`."""
-        return self._endpoint.receive_call(None, sender, timeout, progress).run()
+        engine = self._endpoint.check_open()
+        call: ReceiveCall[Message] = ReceiveCall(engine, None, sender, timeout, progress)
+        return call.run()
 
     def recv_into(
         self,
@@ -171,9 +173,9 @@ class Group:
         A message that does not fit raises BufferTooSmallError and stays receivable. Only the
         returned number of bytes is meaningful: the rest may hold part of an unfinished message.
         """
-        return len(
-            self._endpoint.receive_call(required(buffer), sender, timeout, progress).run().data
-        )
+        engine = self._endpoint.check_open()
+        call: ReceiveCall[int] = ReceiveCall(engine, required(buffer), sender, timeout, progress)
+        return call.run()
 
     def send_object(
         self,
@@ -200,7 +202,8 @@ class Group:
 
         Unpickling runs whatever code the sender wants, so the group's members must be trusted.
         """
-        return unpack(object_call(self._endpoint, sender, timeout, progress).run().data)
+        engine = self._endpoint.check_open()
+        return unpack(ObjectCall(engine, None, sender, timeout, progress).run().data)
 
     def stats(self) -> Stats:
         """This member's counters. After `close`, the final ones."""
@@ -233,10 +236,10 @@ def send_call(
     timeout: float | None,
     progress: Progress | None,
 ) -> SendCall:
-    call = endpoint.send_call(data, exclude, timeout, progress)
+    call = SendCall(endpoint.check_open(), data, exclude, timeout, progress)
     if (
-        call.request.description
-        and is_column_major(call.request.description)
+        call.description
+        and is_column_major(call.description)
         and not all(member.direct_port for member in endpoint.members)
     ):
         warn_once(
@@ -245,13 +248,6 @@ def send_call(
             "a transposed or Fortran-ordered array arrives equal only in another such array",
         )
     return call
-
-
-def object_call(
-    endpoint: Endpoint, sender: int | None, timeout: float | None, progress: Progress | None
-) -> ObjectCall:
-    endpoint.check_open()
-    return ObjectCall(endpoint.engine, None, sender, Deadline(timeout), progress)
 
 
 def required(buffer: object) -> Any:

@@ -33,7 +33,7 @@ class Submissions:
         """Wait for room, until the call's deadline, and then start it."""
         future: Future[None] = Future()
         future.set_running_or_notify_cancel()  # it may share its parcel, so it cannot be taken back
-        call.request.on_done = lambda: self._ended.put((call, future))
+        call.on_done = lambda: self._ended.put((call, future))
         with self._changed:
             if self._count and not self._has_room(call.size):
                 self._await_room(call)
@@ -75,10 +75,10 @@ class Submissions:
             return  # a callback would wait for its own thread
         if not self._changed.wait_for(
             lambda: self._closed or not self._count or self._has_room(call.size),
-            call.deadline.as_timeout,
+            call.time_left,
         ):
             raise DeadlineError(
-                f"no room came free within {call.deadline.timeout:g} s: {self._count} submitted "
+                f"no room came free within {call.timeout:g} s: {self._count} submitted "
                 f"messages of {self._bytes} bytes are in flight. This one was not sent"
             )
 

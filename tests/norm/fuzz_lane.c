@@ -12,7 +12,7 @@ enum { NODES = SC_FRAME_SLOTS + 3, ROUNDS = 200000, LONGEST_PIECE = 9000 };
 
 static struct sc_frames frames = {.key = "sixteen bytes..."};
 static const uint8_t OTHER_KEY[] = "another key.....";
-static unsigned whole, assembled, forged, confirmed;
+static unsigned whole, assembled, forged, confirmed, proven;
 
 static uint32_t below(uint32_t limit) { return (uint32_t)(random() % limit); }
 
@@ -77,6 +77,25 @@ static void try_confirmation(void) {
     free(packet);
 }
 
+/* A chunk with its proof, which is then cut, lengthened or changed in one bit, or left alone. */
+static void try_proof(void) {
+    static const uint8_t KEY[SC_PROOF_KEY] = "the key of the proofs";
+    size_t header = below(2) ? 34 : SC_LONGEST_HEADER, head = header + SC_PROOF_SIZE;
+    size_t length = head + (below(20) ? below(200) : SC_MAX_PROVEN - below(70));
+    uint32_t how = below(3);
+    size_t size = how == 1 ? 1 + below((uint32_t)length + 70) : length;
+    uint8_t *frame = malloc(length + 70);
+    for (size_t at = 0; at < length + 70; at++) frame[at] = (uint8_t)random();
+    frame[0] = header == SC_LONGEST_HEADER ? 2 : 1, frame[1] = 1;
+    sc_prove(frame + header, KEY, frame, header, frame + head, length - head);
+    if (how == 2) frame[below((uint32_t)size)] ^= 1 << below(8);
+    frame = realloc(frame, size);
+    bool genuine = how < 2 && size == length;
+    assert(sc_proven(frame, size, KEY) == genuine);
+    proven += genuine;
+    free(frame);
+}
+
 int main(void) {
     struct sc_piece next[NODES] = {0};
     srandom(1);
@@ -90,13 +109,14 @@ int main(void) {
         uint32_t length = 1 + below(own->size > 2000 ? LONGEST_PIECE : 600);
         if (length > left) length = left;
         struct sc_piece odd = *own;
-        switch (below(12)) {
+        switch (below(13)) {
         case 0: forge(own, length); break;
         case 1: odd.size = awkward(odd.size), offer(&odd, length); break;
         case 2: odd.offset = awkward(odd.size), offer(&odd, below(600)); break;
         case 3: odd.serial++, offer(&odd, length); break;
         case 4: assert(left > LONGEST_PIECE || !offer(own, left + 1 + below(64))); break;
         case 5: try_confirmation(); break;
+        case 6: try_proof(); break;
         default: offer(own, length), own->offset += length;
         }
     }
@@ -107,6 +127,6 @@ int main(void) {
         assert(offer(&piece, 1024 + extra) == !extra);
     }
     sc_frames_free(&frames);
-    printf("%u %u %u %u\n", whole, assembled, forged, confirmed);
+    printf("%u %u %u %u %u\n", whole, assembled, forged, confirmed, proven);
     return 0;
 }

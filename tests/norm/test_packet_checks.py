@@ -149,10 +149,9 @@ def run_sanitized(fuzzer, parts, folder, stream=b""):
 
 
 def test_the_lane_survives_forged_and_contradictory_pieces_under_sanitizers(tmp_path):
-    whole, assembled, forged, confirmed = run_sanitized(
-        "fuzz_lane.c", ["frames.c", "stamp.c"], tmp_path
-    )
-    assert min(whole, assembled, forged, confirmed) > 1000
+    counts = run_sanitized("fuzz_lane.c", ["frames.c", "proof.c", "stamp.c"], tmp_path)
+    assert len(counts) == 5
+    assert min(counts) > 1000
 
 
 def test_the_layer_survives_fuzzing_under_sanitizers(tmp_path):

@@ -141,7 +141,8 @@ def interrupted_at(count, call):
         sys.setprofile(None)
 
 
-def test_an_interrupt_anywhere_in_recv_loses_no_message_and_repeats_none(cluster):
+@pytest.mark.parametrize("into", [False, True], ids=["recv", "recv_into"])
+def test_an_interrupt_anywhere_in_recv_loses_no_message_and_repeats_none(cluster, into):
     sender, receiver = cluster.group(2)
     cluster.broadcast(sender, [receiver], b"warm")
     engine, interrupts = receiver._endpoint.engine, 0
@@ -150,14 +151,20 @@ def test_an_interrupt_anywhere_in_recv_loses_no_message_and_repeats_none(cluster
         eventually(lambda: engine._borrower or gone.is_set(), pause=0.001)
         sender.send(message, 30)
 
+    def receive():
+        if into:
+            buffer = bytearray(2)
+            return buffer[: receiver.recv_into(buffer, 30)]
+        message = receiver.recv(30)
+        return message.missed or message.data
+
     for count in range(1, 90):
         message, gone = b"%d" % count, threading.Event()
         sending = cluster.pool.submit(send_when_awaited, message, gone)
-        got = interrupted_at(count, lambda: receiver.recv(30))
+        got = interrupted_at(count, receive)
         gone.set()
         interrupts += got is KeyboardInterrupt
-        got = receiver.recv(30) if got is KeyboardInterrupt else got
-        assert (got.data, got.missed) == (message, 0)
+        assert (receive() if got is KeyboardInterrupt else got) == message
         sending.result()
     assert 20 < interrupts < 89
 

@@ -15,13 +15,6 @@ static void write_fields(uint8_t *out, int kind, const uint32_t fields[4], const
     memcpy(out + TAG_AT, &tag, size - TAG_AT);
 }
 
-/* Takes as long wherever the difference is. */
-static bool same(const uint8_t *one, const uint8_t *other, size_t size) {
-    uint8_t difference = 0;
-    for (size_t i = 0; i < size; i++) difference |= one[i] ^ other[i];
-    return !difference;
-}
-
 void sc_piece_write(uint8_t *out, const struct sc_piece *piece, const uint8_t *key) {
     uint32_t fields[] = {piece->node, piece->serial, piece->size, piece->offset};
     write_fields(out, PIECE, fields, key, SC_PIECE_HEADER);
@@ -34,7 +27,7 @@ static bool piece_read(const uint8_t *packet, size_t size, struct sc_piece *piec
     *piece = (struct sc_piece){sc_read32(packet + 2), sc_read32(packet + 6), sc_read32(packet + 10),
                                sc_read32(packet + 14)};
     sc_piece_write(genuine, piece, key);
-    return same(genuine, packet, SC_PIECE_HEADER) && piece->size <= SC_MAX_FRAME &&
+    return sc_same(genuine, packet, SC_PIECE_HEADER) && piece->size <= SC_MAX_FRAME &&
            piece->offset < piece->size && size - SC_PIECE_HEADER <= piece->size - piece->offset;
 }
 
@@ -85,5 +78,5 @@ uint32_t sc_confirmation_read(const uint8_t *packet, size_t size, uint32_t to, u
     if (size != SC_CONFIRMATION_SIZE) return 0;
     uint32_t node = sc_read32(packet + 2);
     sc_confirmation_write(genuine, node, to, number, key);
-    return same(genuine, packet, size) ? node : 0;
+    return sc_same(genuine, packet, size) ? node : 0;
 }

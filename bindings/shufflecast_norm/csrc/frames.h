@@ -11,7 +11,7 @@
 #include "stamp.h"
 
 enum { SC_LANE_VERSION = 2, SC_PIECE_HEADER = 24, SC_CONFIRMATION_SIZE = 26 };
-enum { SC_MAX_FRAME = 1088 << 10, SC_FRAME_SLOTS = 8 };
+enum { SC_FRAME_SLOTS = 8 };
 
 struct sc_piece {
     uint32_t node, serial, size, offset;

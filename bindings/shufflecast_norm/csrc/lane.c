@@ -19,6 +19,7 @@ enum { IP_AND_UDP = 28, READS_A_CALL = 256, CONFIRMATIONS_A_READ = 16 };
 struct sc_lane {
     struct sc_lane_sockets fds;
     uint32_t node;
+    uint8_t proof_key[SC_PROOF_KEY];
     atomic_bool closed;
 
     pthread_mutex_t sending;
@@ -48,20 +49,23 @@ bool sc_accept_only(int fd, uint8_t version) {
     return setsockopt(fd, SOL_SOCKET, SO_ATTACH_FILTER, &program, sizeof program) == 0;
 }
 
-static void watch_input(struct sc_lane *lane, int operation, uint32_t events) {
-    struct epoll_event interest = {.events = events, .data.fd = lane->fds.shared};
-    epoll_ctl(lane->fds.poller, operation, lane->fds.shared, &interest);
-    interest.data.fd = lane->fds.own;
-    epoll_ctl(lane->fds.poller, operation, lane->fds.own, &interest);
+static bool watch(int poller, int operation, int fd, uint32_t events) {
+    struct epoll_event interest = {.events = events, .data.fd = fd};
+    return epoll_ctl(poller, operation, fd, &interest) == 0;
 }
 
 struct sc_lane *sc_lane_open(const struct sc_lane_sockets *fds, uint32_t node, const uint8_t *key,
-                             bool batching) {
-    struct sc_lane *lane = calloc(1, sizeof *lane);
+                             const uint8_t *proof_key, bool batching) {
+    bool watched = watch(fds->inputs, EPOLL_CTL_ADD, fds->shared, EPOLLIN) &&
+                   watch(fds->inputs, EPOLL_CTL_ADD, fds->own, EPOLLIN) &&
+                   watch(fds->inputs, EPOLL_CTL_ADD, fds->kick, EPOLLIN) &&
+                   watch(fds->poller, EPOLL_CTL_ADD, fds->inputs, EPOLLIN);
+    struct sc_lane *lane = watched ? calloc(1, sizeof *lane) : NULL;
     if (!lane) return NULL;
     lane->fds = *fds;
     lane->node = node;
     memcpy(lane->frames.key, key, SC_KEY_SIZE);
+    memcpy(lane->proof_key, proof_key, SC_PROOF_KEY);
     pthread_mutex_init(&lane->sending, NULL);
     pthread_mutex_init(&lane->reading, NULL);
     sc_accept_only(fds->shared, SC_LANE_VERSION);
@@ -70,7 +74,6 @@ struct sc_lane *sc_lane_open(const struct sc_lane_sockets *fds, uint32_t node, c
         setsockopt(fds->shared, SOL_UDP, UDP_GRO, &(int){1}, sizeof(int));
         setsockopt(fds->own, SOL_UDP, UDP_GRO, &(int){1}, sizeof(int));
     }
-    watch_input(lane, EPOLL_CTL_ADD, EPOLLIN);
     return lane;
 }
 
@@ -97,11 +100,11 @@ static struct sockaddr_in address_of(uint64_t place) {
 }
 
 /* Returns false at the deadline, or when a signal has come. */
-static bool await_input(struct pollfd *fds, nfds_t count, double deadline) {
+static bool await_input(int fd, double deadline) {
     double left = deadline - sc_clock(CLOCK_MONOTONIC);
     if (left < 0) left = 0;
     struct timespec span = {(time_t)left, (long)((left - (double)(time_t)left) * 1e9)};
-    return ppoll(fds, count, &span, NULL) > 0;
+    return ppoll(&(struct pollfd){.fd = fd, .events = POLLIN}, 1, &span, NULL) > 0;
 }
 
 /* Sending */
@@ -167,9 +170,16 @@ static void send_frame(struct sc_lane *lane, const struct iovec frame[2], size_t
     }
 }
 
-void sc_lane_send(struct sc_lane *lane, const char *head, size_t head_size, const char *payload,
-                  size_t size, size_t packet_size, const uint64_t *places, size_t count) {
+void sc_lane_send(struct sc_lane *lane, const char *head, size_t head_size, bool prove,
+                  const char *payload, size_t size, size_t packet_size, const uint64_t *places,
+                  size_t count) {
     struct iovec frame[] = {{(void *)head, head_size}, {(void *)payload, size}};
+    uint8_t proven[SC_LONGEST_HEADER + SC_PROOF_SIZE];
+    if (prove) {
+        memcpy(proven, head, head_size);
+        sc_prove(proven + head_size, lane->proof_key, proven, head_size, frame[1].iov_base, size);
+        frame[0] = (struct iovec){proven, head_size + SC_PROOF_SIZE};
+    }
     pthread_mutex_lock(&lane->sending);
     lane->serial++;
     for (size_t i = 0; i < count && !lane->closed; i++)
@@ -205,14 +215,13 @@ static int read_confirmations(struct sc_lane *lane) {
 
 size_t sc_lane_gather(struct sc_lane *lane, double timeout, uint32_t *missing) {
     double deadline = sc_clock(CLOCK_MONOTONIC) + timeout;
-    struct pollfd input = {.fd = lane->fds.out, .events = POLLIN};
     pthread_mutex_lock(&lane->sending);
     for (int i = 0; i < READS_A_CALL && !lane->closed; i++) {
         if (read_confirmations(lane) == CONFIRMATIONS_A_READ) continue;
         if (!lane->awaited_count) break;
         /* Another thread may send meanwhile. Closing then only makes this wait in vain. */
         pthread_mutex_unlock(&lane->sending);
-        bool ready = await_input(&input, 1, deadline);
+        bool ready = await_input(lane->fds.out, deadline);
         pthread_mutex_lock(&lane->sending);
         if (!ready) break;
     }
@@ -258,33 +267,43 @@ static bool scan(struct sc_lane *lane, struct sc_frame *frame) {
         if (data && piece.node != lane->node) {
             uint64_t source = ntohl(lane->source.sin_addr.s_addr);
             *frame = (struct sc_frame){(const char *)data, piece.size,
-                                       source << 16 | ntohs(lane->source.sin_port), lane->multicast};
+                                       source << 16 | ntohs(lane->source.sin_port), lane->multicast,
+                                       sc_proven(data, piece.size, lane->proof_key)};
             return true;
         }
     }
     return false;
 }
 
+/* A socket that has input. -1 at the deadline, after a kick, or when a signal has come. */
+static int await_socket(struct sc_lane *lane, double deadline) {
+    struct epoll_event ready[3];
+    double left = deadline - sc_clock(CLOCK_MONOTONIC);
+    int count = epoll_wait(lane->fds.inputs, ready, 3, left > 0 ? (int)(left * 1000) + 1 : 0);
+    int chosen = -1, last = lane->multicast ? lane->fds.shared : lane->fds.own;
+    for (int i = 0; i < count; i++) {
+        if (ready[i].data.fd == lane->fds.kick) {
+            if (!lane->closed) eventfd_read(lane->fds.kick, &(eventfd_t){0});
+            return -1;
+        }
+        /* The two take turns, so that a flood on one does not starve the other. */
+        if (chosen < 0 || chosen == last) chosen = ready[i].data.fd;
+    }
+    return chosen;
+}
+
 bool sc_lane_read(struct sc_lane *lane, double timeout, bool borrow, struct sc_frame *frame) {
     double deadline = sc_clock(CLOCK_MONOTONIC) + timeout;
-    struct pollfd inputs[] = {{.fd = lane->fds.shared, .events = POLLIN},
-                              {.fd = lane->fds.own, .events = POLLIN},
-                              {.fd = lane->fds.kick, .events = POLLIN}};
     bool found = false;
     pthread_mutex_lock(&lane->reading);
     if (borrow && !lane->borrowed && !lane->closed) {
         lane->borrowed = true;
-        watch_input(lane, EPOLL_CTL_MOD, 0);
+        watch(lane->fds.poller, EPOLL_CTL_MOD, lane->fds.inputs, 0);
     }
     for (int i = 0; !lane->closed && !(found = scan(lane, frame)) && i < READS_A_CALL; i++) {
-        if (!await_input(inputs, borrow ? 3 : 2, deadline)) break;
-        if (borrow && inputs[2].revents) {
-            if (!lane->closed) eventfd_read(lane->fds.kick, &(eventfd_t){0});
-            break;
-        }
-        /* The two take turns, so that a flood on one does not starve the other. */
-        bool shared = inputs[0].revents && !(inputs[1].revents && lane->multicast);
-        refill(lane, shared ? lane->fds.shared : lane->fds.own);
+        int fd = await_socket(lane, deadline);
+        if (fd < 0) break;
+        refill(lane, fd);
     }
     pthread_mutex_unlock(&lane->reading);
     return found;
@@ -292,7 +311,8 @@ bool sc_lane_read(struct sc_lane *lane, double timeout, bool borrow, struct sc_f
 
 bool sc_lane_give_back(struct sc_lane *lane) {
     pthread_mutex_lock(&lane->reading);
-    if (lane->borrowed && !lane->closed) watch_input(lane, EPOLL_CTL_MOD, EPOLLIN);
+    if (lane->borrowed && !lane->closed)
+        watch(lane->fds.poller, EPOLL_CTL_MOD, lane->fds.inputs, EPOLLIN);
     lane->borrowed = false;
     bool unread = lane->start < lane->end;
     pthread_mutex_unlock(&lane->reading);

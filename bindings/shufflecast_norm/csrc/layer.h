@@ -26,7 +26,15 @@
 #include "frames.h"
 #include "layer_api.h"
 #include "packet.h"
+#include "proof.h"
 #include "stamp.h"
+
+/* Takes as long wherever the difference is. */
+static inline bool sc_same(const uint8_t *one, const uint8_t *other, size_t size) {
+    uint8_t difference = 0;
+    for (size_t i = 0; i < size; i++) difference |= one[i] ^ other[i];
+    return !difference;
+}
 
 /* A batch's size counts each packet's Ethernet, IP and UDP headers, as traffic shapers do. They
  * take a batch apart if it is over their burst, which is often 64 KiB. */

@@ -64,14 +64,15 @@ void sc_pool_trim(void);
  * by 16 bits, and a port. */
 struct sc_lane;
 
-enum { SC_MAX_AWAITED = 64 };
+enum { SC_MAX_AWAITED = 64, SC_MAX_FRAME = 1114112, SC_MAX_PROVEN = 8192 };
 
 struct sc_lane_sockets {
     int shared; /* hears the multicast address */
     int own;    /* hears unicast, and confirms */
     int out;    /* sends, and hears confirmations */
-    int poller; /* an epoll descriptor that watches the first two while the lane is not borrowed */
     int kick;   /* an eventfd that ends a borrower's wait */
+    int inputs; /* an epoll descriptor of the lane's own, for `shared`, `own` and `kick` */
+    int poller; /* an epoll descriptor that watches `inputs` while the lane is not borrowed */
 };
 
 struct sc_frame {
@@ -79,17 +80,19 @@ struct sc_frame {
     size_t size;
     uint64_t source;
     bool multicast;
+    bool proven; /* see proof.h */
 };
 
 /* Has the kernel drop the datagrams of a socket that begin with another byte. */
 bool sc_accept_only(int fd, uint8_t version);
 struct sc_lane *sc_lane_open(const struct sc_lane_sockets *fds, uint32_t node, const uint8_t *key,
-                             bool batching);
+                             const uint8_t *proof_key, bool batching);
 void sc_lane_close(struct sc_lane *lane);
 void sc_lane_free(struct sc_lane *lane);
 uint64_t sc_lane_rejected(const struct sc_lane *lane);
-void sc_lane_send(struct sc_lane *lane, const char *head, size_t head_size, const char *payload,
-                  size_t size, size_t packet_size, const uint64_t *places, size_t count);
+void sc_lane_send(struct sc_lane *lane, const char *head, size_t head_size, bool prove,
+                  const char *payload, size_t size, size_t packet_size, const uint64_t *places,
+                  size_t count);
 void sc_lane_expect(struct sc_lane *lane, uint64_t number, const uint32_t *nodes, size_t count);
 size_t sc_lane_gather(struct sc_lane *lane, double timeout, uint32_t *missing);
 bool sc_lane_read(struct sc_lane *lane, double timeout, bool borrow, struct sc_frame *frame);

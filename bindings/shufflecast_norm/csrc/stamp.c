@@ -69,12 +69,12 @@ void sc_stamp(uint8_t *out, const uint8_t *packet, size_t size, const uint8_t ke
 
 bool sc_stamp_valid(uint8_t *packet, size_t size, const uint8_t key[SC_KEY_SIZE],
                     struct sc_freshness *theirs) {
-    uint8_t *end = packet + sc_packet_header(packet), claimed[TAG_SIZE], difference = 0;
+    uint8_t *end = packet + sc_packet_header(packet), claimed[TAG_SIZE];
     memcpy(claimed, end - TAG_SIZE, TAG_SIZE);
     write_tag(packet, size, key);
-    for (int i = 0; i < TAG_SIZE; i++) difference |= claimed[i] ^ end[i - TAG_SIZE];
+    bool genuine = sc_same(claimed, end - TAG_SIZE, TAG_SIZE);
     memcpy(end - TAG_SIZE, claimed, TAG_SIZE);
-    if (difference) return false;
+    if (!genuine) return false;
 
     bool sender = sc_packet_from_sender(packet);
     uint32_t counter = sc_read32(end - SC_STAMP_SIZE + COUNTER_AT);

@@ -17,7 +17,7 @@ from shufflecast.transport.protocol.plan import best_fanout
 from shufflecast.transport.protocol.route import Route
 from shufflecast.transport.protocol.wire import Credit
 from shufflecast.transport.sending import Counters, Shipment
-from shufflecast_norm.lane import MAX_AWAITED, place_of
+from shufflecast_norm.lane import MAX_AWAITED, MAX_PROVEN, place_of
 
 
 @dataclass(slots=True)
@@ -97,8 +97,15 @@ class Bursts:
         if not audience.places:
             return
         parcel = flight.shipment.parcel
-        head, data = self._network.sealer.close(header, parcel.read(0, parcel.span))
-        self._network.direct.send(head, data, audience.packet_size, audience.places)
+        payload, sealer, lane = (
+            parcel.read(0, parcel.span),
+            self._network.sealer,
+            self._network.direct,
+        )
+        if parcel.span <= MAX_PROVEN and not sealer.encrypt:
+            lane.send(header.encode(), payload, audience.packet_size, audience.places, True)
+        else:
+            lane.send(*sealer.close(header, payload), audience.packet_size, audience.places)
         counters.chunks += 1
         if audience.multicast:
             counters.multicast_bytes += header.size

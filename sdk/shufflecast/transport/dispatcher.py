@@ -125,7 +125,7 @@ class Dispatcher:
             for carrier, head, data in network.multicast.receive():
                 if opened := network.sealer.open(head, data):
                     self._on_chunk(opened, carrier, multicast=True)
-        if lane and (self.lane_unread or not ready.isdisjoint(network.direct.input_fds)):
+        if lane and (self.lane_unread or network.direct.input_fd in ready):
             self._read_lane()
         self.lane_unread &= lane
         if network.zeromq.gate_fd in ready:
@@ -235,8 +235,8 @@ class Dispatcher:
             if found is None:
                 self.lane_unread = False
                 return
-            if opened := self._network.sealer.open(found[0]):
-                self.on_burst(*opened[:2], *found[1:])
+            if opened := self._network.sealer.open_burst(*found[:2]):
+                self.on_burst(*opened, *found[2:])
 
     def _on_chunk(
         self, opened: tuple[Header, memoryview, bytes, memoryview], carrier: int, *, multicast: bool

@@ -20,14 +20,13 @@ from collections.abc import Callable
 
 from shufflecast.errors import GroupClosedError
 from shufflecast.interfaces import Interface
-from shufflecast.message import Message
 from shufflecast.roster import Place, Roster
 from shufflecast.settings import Settings
 from shufflecast.stats import Stats
 from shufflecast.transport.bursts import Flight
 from shufflecast.transport.carriers.network import Network, Sockets
 from shufflecast.transport.dispatcher import TICK, Dispatcher
-from shufflecast.transport.protocol.inbox import Receive
+from shufflecast.transport.protocol.inbox import Arrival, Receive
 from shufflecast.transport.sending import Send
 from shufflecast.wakeup import Wakeup
 from shufflecast_norm import ClosedError
@@ -61,7 +60,7 @@ class Engine:
             self._final_stats = self._dispatcher.stats()
             self._resources = opened.pop_all()
         self._inbox, self._outbox = self._dispatcher.inbox, self._dispatcher.outbox
-        self._lane, self._open = self._network.direct, self._network.sealer.open
+        self._lane, self._open = self._network.direct, self._network.sealer.open_burst
         self._lock = threading.RLock()
         self._changed = threading.Condition(self._lock)
         self._commands: deque[Callable[[], object]] = deque()
@@ -152,9 +151,9 @@ class Engine:
             elif not call.done:
                 self._command(functools.partial(self._dispatcher.withdraw, call))
 
-    def put_back(self, message: Message, description: bytes) -> None:
+    def put_back(self, arrival: Arrival, description: bytes) -> None:
         with self._lock:
-            self._inbox.put_back(message, description)
+            self._inbox.put_back(arrival, description)
         self._wakeup.set()
 
     def stats(self) -> Stats:
@@ -190,13 +189,13 @@ class Engine:
     def _watch_lane(self, call: Receive, timeout: float) -> None:
         """If this is interrupted, `withdraw` gives the lane back."""
         found = self._lane.read(timeout, True)
-        opened = found and self._open(found[0])
+        opened = found and self._open(found[0], found[1])
         with self._lock:
             if found and opened and not self._stopping:
-                header, payload, dispatcher = opened[0], opened[1], self._dispatcher
-                if not dispatcher.take_burst(call, header, payload, found[1], found[2]):
+                (header, payload), dispatcher = opened, self._dispatcher
+                if not dispatcher.take_burst(call, header, payload, found[2], found[3]):
                     copy = memoryview(bytes(payload))
-                    self._command(functools.partial(dispatcher.on_burst, header, copy, *found[1:]))
+                    self._command(functools.partial(dispatcher.on_burst, header, copy, *found[2:]))
             self._give_back()
 
     def _give_back(self) -> None:

@@ -24,6 +24,11 @@ def derive(key: bytes, purpose: str) -> bytes:
     return blake3(key, derive_key_context=f"shufflecast 1 {purpose}").digest()
 
 
+def proof_key(key: bytes, purpose: str) -> bytes:
+    """The key of a seal's proofs of short payloads."""
+    return derive(key, f"{purpose} authentication")
+
+
 class Seal:
     """Proves that a member wrote a header, which has a fixed size, and its payload.
 
@@ -33,7 +38,7 @@ class Seal:
     """
 
     def __init__(self, key: bytes, purpose: str) -> None:
-        self._tagger = functools.partial(blake3, key=derive(key, f"{purpose} authentication"))
+        self._tagger = functools.partial(blake3, key=proof_key(key, purpose))
         self._cipher_key = derive(key, f"{purpose} cipher")
 
     def close(

@@ -42,3 +42,15 @@ class Sealer:
             self.rejected += 1
             return None
         return header, payload, head, data
+
+    def open_burst(self, frame: memoryview, proven: bool) -> tuple[Header, memoryview] | None:
+        """A genuine frame's header and payload. The lane has `proven` most short ones already."""
+        if not proven:
+            opened = self.open(frame)
+            return opened and opened[:2]
+        try:
+            header, length = read_header(frame)
+        except MalformedError:
+            self.rejected += 1
+            return None
+        return header, frame[length + PROOF_SIZE :]

@@ -10,7 +10,7 @@ from shufflecast.transport.protocol.parcel import Parcel
 from shufflecast.transport.protocol.wire import Header
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False)
 class Send:
     """A call that sends `parts` as one message. A member may hold others up for `grace` seconds."""
 

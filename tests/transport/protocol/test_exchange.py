@@ -26,7 +26,7 @@ habits = st.fixed_dictionaries(
 
 
 def has_it(member, size=None):
-    return member.call.message.data.tobytes() == DATA[:size].tobytes()
+    return member.call.arrival[0].tobytes() == DATA[:size].tobytes()
 
 
 @settings(max_examples=120)

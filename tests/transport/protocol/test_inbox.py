@@ -47,7 +47,7 @@ def test_messages_come_whole_once_and_in_order_and_gaps_are_counted(parcels, bac
                 inbox.calls.append(call)
                 if not inbox.step(0).finished:
                     return call
-            got.append((bytes(call.message.data), call.description, call.message.missed))
+            got.append((bytes(call.arrival[0]), call.description, call.arrival[2]))
         raise AssertionError("messages never stop coming")
 
     call = next_call()
@@ -70,8 +70,8 @@ def test_messages_come_whole_once_and_in_order_and_gaps_are_counted(parcels, bac
             if not (rng.random() < 0.7 and inbox.take_whole(call, *chunk, multicast=True)):
                 inbox.handle(*chunk, 0, multicast=True)
                 inbox.step(0)
-            if call.message:
-                got.append((bytes(call.message.data), call.description, call.message.missed))
+            if call.arrival:
+                got.append((bytes(call.arrival[0]), call.description, call.arrival[2]))
                 call = next_call()
         number += len(messages)
         for parts, about in messages:

@@ -13,7 +13,7 @@ import socket
 from shufflecast.interfaces import Interface
 from shufflecast.roster import Place
 from shufflecast.settings import Settings
-from shufflecast.transport.keys import derive
+from shufflecast.transport.keys import derive, proof_key
 from shufflecast_norm.lane import Lane, place_of
 
 _IP_MTU_DISCOVER, _IP_PMTUDISC_DO = 10, 2
@@ -46,10 +46,10 @@ class Direct(Lane):
             hear_group(shared, place, interface)
             out.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER)
             out.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _IP_PMTUDISC_DO)
-            key = derive(place.key, "lane")[:16]
+            keys = derive(place.key, "lane")[:16], proof_key(place.key, "chunk")
             super().__init__(
                 place.member_id,
-                key,
+                keys,
                 (shared, own, out),
                 poller.fileno(),
                 batching=settings.batching,
@@ -63,7 +63,6 @@ class Direct(Lane):
         self.room = granted * 2 // 3
         """The longest burst that this host's buffers hold. The others' are taken to be alike."""
         self.everyone = place_of(place.address, place.port + 1)
-        self.input_fds = (shared.fileno(), own.fileno())
         self.confirmation_fd = out.fileno()
         self._out, self._poller = out, poller
         self._watching = False

@@ -16,7 +16,6 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from shufflecast.message import Message
 from shufflecast.transport.protocol.assembly import Assembly
 from shufflecast.transport.protocol.parcel import unpack
 from shufflecast.transport.protocol.wire import (
@@ -37,7 +36,11 @@ _STREAM_CREDIT_BYTES = 2**19
 _STREAM_CREDIT_TIME = 0.08
 
 
-@dataclass(eq=False, slots=True)
+Arrival = tuple[memoryview, int, int]
+"""The fields of a `Message`, which costs more to make than `recv_into` needs to pay."""
+
+
+@dataclass(eq=False)
 class Receive:
     """A call that waits for a message of at most `capacity` bytes, perhaps into `buffer`."""
 
@@ -45,7 +48,7 @@ class Receive:
     buffer: memoryview | None = None
     sender: int | None = None
     progress: tuple[int, int] = (0, 0)
-    message: Message | None = None
+    arrival: Arrival | None = None
     description: bytes = b""
     in_place: bool = False
     refused_size: int | None = None
@@ -97,7 +100,7 @@ class Output:
 
 
 _NOBODY = _Origin(0, 0, 0)
-_Held = tuple[int, Message, bytes]  # its place in the order of arrival, and its description
+_Held = tuple[int, Arrival, bytes]  # its place in the order of arrival, and its description
 
 
 class Inbox:
@@ -147,23 +150,23 @@ class Inbox:
         self, call: Receive, header: Header, payload: memoryview, multicast: bool
     ) -> bool:
         """End the only call with a chunk, if that is all of the next message that it waits for."""
-        sender, number, size = header.sender, header.number, header.size
-        origin = self._origins.get(sender)
-        if origin is None or len(payload) != (size + header.manifest or 1) or header.messages != 1:
+        _, sender, horizon, number, size, _, messages, manifest, _, _ = header
+        origin, length = self._origins.get(sender), len(payload)
+        if origin is None or length != (size + manifest or 1) or messages != 1:
             return False
-        if header.horizon < self._id or size > call.capacity or call.sender not in (None, sender):
+        if horizon < self._id or size > call.capacity or call.sender not in (None, sender):
             return False
-        body, description = payload[:size], b""
-        if header.manifest:
+        body, description = payload if length == size else payload[:size], b""
+        if manifest:
             ((_, description),) = unpack(body, bytearray(payload[size:]), 1)
         buffer = call.buffer
         data = memoryview(bytearray(body)) if buffer is None else buffer[:size]
-        message = Message(data, sender, number - origin.accounted - 1)
         if number != origin.last + 1 or self.incoming or self.ready or self.calls != [call]:
             return False
         if buffer is not None:
             data[:] = body
-        call.message, call.description, call.in_place, call.done = message, description, True, True
+        call.arrival, call.description = (data, sender, number - origin.accounted - 1), description
+        call.in_place = call.done = True
         origin.accounted = origin.number = origin.last = number
         origin.state = State.DONE
         self.calls = []
@@ -240,10 +243,11 @@ class Inbox:
         elif not call.done and call not in self._output.finished:
             self._output.finished.append(call)  # it was interrupted before it was posted
 
-    def put_back(self, message: Message, description: bytes) -> None:
+    def put_back(self, arrival: Arrival, description: bytes) -> None:
         """Make a message that its caller never saw the next one again."""
-        self.ready.setdefault(message.sender, deque()).appendleft((-1, message, description))
-        self._ready_cost += len(message.data) + MESSAGE_OVERHEAD
+        data, sender, _ = arrival
+        self.ready.setdefault(sender, deque()).appendleft((-1, arrival, description))
+        self._ready_cost += len(data) + MESSAGE_OVERHEAD
 
     def close(self) -> list[Receive]:
         """Let go of every message, and return the calls. Only whole parcels still get credits."""
@@ -353,12 +357,12 @@ class Inbox:
         del self.incoming[sender]
         if call := incoming.claim:
             data, call.description = contents[0]
-            call.message, call.in_place = Message(data, sender, missed), True
+            call.arrival, call.in_place = (data, sender, missed), True
             self._finish(call)
             return
         queue = self.ready.setdefault(sender, deque())
         for data, description in contents:
-            queue.append((next(self._arrivals), Message(data, sender, missed), description))
+            queue.append((next(self._arrivals), (data, sender, missed), description))
             missed = 0
         self._ready_cost += assembly.size + incoming.messages * MESSAGE_OVERHEAD
 
@@ -396,16 +400,16 @@ class Inbox:
         return oldest
 
     def _hand_over(self, call: Receive, queue: deque[_Held]) -> None:
-        _, message, description = queue[0]
-        size = len(message.data)
+        _, arrival, description = queue[0]
+        size = len(arrival[0])
         if size > call.capacity:
             call.refused_size = size
             return
-        call.message, call.description = message, description
+        call.arrival, call.description = arrival, description
         self._ready_cost -= size + MESSAGE_OVERHEAD
         del queue[0]
         if not queue:
-            del self.ready[message.sender]
+            del self.ready[arrival[1]]
 
     def _claim(self, call: Receive, incoming: _Incoming, now: float) -> None:
         size = incoming.assembly.size
