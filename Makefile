@@ -4,6 +4,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip
+# An editable install has no bytecode. Where Python may not write it, each start would compile.
+COMPILE := $(BIN)/python -m compileall -q bindings sdk integrations benchmarks
 # The release that the tests run on. Where pip has a CPU build of it, that spares several GB.
 TORCH ?= torch==2.13.0
 export PATH := $(CURDIR)/$(BIN):$(PATH)
@@ -71,11 +73,13 @@ clean:
 .venv/base.stamp: $(BUILD_INPUTS) | .venv/pyvenv.cfg
 	scripts/setup build
 	$(PIP) install --quiet --editable .
+	$(COMPILE)
 	touch $@
 
 .venv/all.stamp: $(BUILD_INPUTS) scripts/setup | .venv/pyvenv.cfg
 	scripts/setup build lab test
 	$(PIP) install --quiet --editable '.[mpi,spark,torch,openflow,bench,dev]' $(TORCH)
+	$(COMPILE)
 	touch $@ .venv/base.stamp
 
 # Benchmarks run without a network, so their data is fetched first.

@@ -1,5 +1,6 @@
 """The last release, built from this repository's history, for tests of clusters in mid-upgrade."""
 
+import compileall
 import fcntl
 import functools
 import os
@@ -29,6 +30,7 @@ def release_folder():
             subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
             build = [sys.executable, "setup.py", "--quiet", "build_ext", "--inplace"]
             subprocess.run(build, cwd=folder, check=True, capture_output=True)
+            compileall.compile_dir(folder, quiet=1)
             stamp.write("built\n")
     return folder
 
