@@ -2,6 +2,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from shufflecast.transport.protocol.assembly import Assembly
+from shufflecast.transport.protocol.blocks import Blocks
 
 DATA = bytes(range(1, 61))
 ranges = st.tuples(st.integers(0, 59), st.integers(1, 25)).map(
@@ -11,7 +12,7 @@ ranges = st.tuples(st.integers(0, 59), st.integers(1, 25)).map(
 
 @given(st.lists(ranges | st.sampled_from(["out", "back"]), max_size=30))
 def test_it_agrees_with_a_set_of_bytes_wherever_it_is_moved(steps):
-    assembly, there = Assembly(len(DATA)), set()
+    assembly, there = Assembly(Blocks(), len(DATA)), set()
     for step in steps:
         if isinstance(step, str):
             assembly.move(memoryview(bytearray(len(DATA))) if step == "out" else None)

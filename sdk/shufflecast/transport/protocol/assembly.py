@@ -3,30 +3,15 @@
 from __future__ import annotations
 
 import bisect
-import contextlib
-import mmap
 
-_MAPPED_FROM = 2**21
-_MAP_NORESERVE = 0x4000
-
-
-def allocate(size: int) -> memoryview:
-    """Writable memory. A large block takes room only where it has been written."""
-    if size < _MAPPED_FROM:
-        return memoryview(bytearray(size))
-    try:
-        block = mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | _MAP_NORESERVE)
-    except (OSError, OverflowError) as error:
-        raise MemoryError(f"cannot map {size} bytes: {error}") from None
-    with contextlib.suppress(OSError):
-        block.madvise(mmap.MADV_HUGEPAGE)  # 512 times fewer page faults
-    return memoryview(block)
+from shufflecast.transport.protocol.blocks import Blocks
 
 
 class Assembly:
     """A parcel's bytes so far, in memory of its own or in the buffer that it was moved to."""
 
-    def __init__(self, size: int, manifest: int = 0) -> None:
+    def __init__(self, blocks: Blocks, size: int, manifest: int = 0) -> None:
+        self._blocks = blocks
         self.size = size
         self.manifest = bytearray(manifest)
         self.span = size + manifest or 1
@@ -46,7 +31,7 @@ class Assembly:
     @property
     def data(self) -> memoryview:
         if self._store is None:
-            self._store = allocate(self.size)
+            self._store = self._blocks.allocate(self.size)
         return self._store
 
     def add(self, offset: int, payload: memoryview) -> int:

@@ -17,6 +17,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from shufflecast.transport.protocol.assembly import Assembly
+from shufflecast.transport.protocol.blocks import Blocks
 from shufflecast.transport.protocol.parcel import unpack
 from shufflecast.transport.protocol.wire import (
     FIRST_WINDOW,
@@ -120,6 +121,7 @@ class Inbox:
         """Those that wait, oldest first. To post one is to append it."""
         self._owed: set[int] = set()
         self._output = Output([], [], [])
+        self._blocks = Blocks()
         self._closed = False
 
     @property
@@ -200,7 +202,7 @@ class Inbox:
             self._miss(sender, before - origin.last)
             origin.number, origin.last = header.number, before + header.messages
             origin.state = State.RECEIVING
-            assembly = Assembly(header.size, header.manifest)
+            assembly = Assembly(self._blocks, header.size, header.manifest)
             self.incoming[sender] = _Incoming(sender, header.messages, assembly, now, now, now)
             if header.kind != Kind.ABORT:
                 self._settle(now)
@@ -257,9 +259,11 @@ class Inbox:
             del self._origins[sender]
         self.incoming.clear()
         self.ready.clear()
+        self._blocks.close()
         return calls
 
     def step(self, now: float) -> Output:
+        self._blocks.expire(now)
         for incoming in list(self.incoming.values()):
             if now - incoming.heard_at > self._patience:
                 self.drop(incoming.sender)
