@@ -25,8 +25,8 @@ _LABELS = {"sdk": "Shufflecast", "baseline": "baseline", "rsync": "rsync"}
 
 CASES = {
     "files-again": ["--scenarios=changed,sender-killed,receiver-killed", "--repeats=1"],
-    "files-large": ["--scenarios=large", "--repeats=1"],
-    "files-small": ["--scenarios=small"],
+    "files-large": ["--scenarios=large"],
+    "files-small": ["--scenarios=small", "--repeats=7"],
     "files-many": ["--scenarios=many", "--repeats=1"],
 }
 

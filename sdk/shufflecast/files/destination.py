@@ -15,6 +15,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from shufflecast.files import stream, syscalls
+from shufflecast.files.flusher import ENTRY_COST, Flusher
 from shufflecast.files.folder import Folder
 from shufflecast.files.holdings import Held, Holdings, Shelf, Store, has_block
 from shufflecast.files.parts import Parts
@@ -24,8 +25,6 @@ _OPEN_FILE = os.O_RDWR | os.O_NOFOLLOW
 _CREATE_FILE = _OPEN_FILE | os.O_CREAT | os.O_EXCL
 # Set-user-id and its kin would let a sender run code as the receiver's user.
 _PERMISSIONS = 0o777
-# Beyond this many entries, one flush of the whole file system is quicker than one flush each.
-_MOST_SINGLE_FLUSHES = 64
 _EARLY_WRITEBACK_SIZE = 4 << 20
 _NO_HARD_LINK = (errno.EPERM, errno.EMLINK, errno.EOPNOTSUPP, errno.ENOSYS)
 
@@ -46,6 +45,7 @@ class _Open:
 class Destination:
     """A `Target` that stores in a folder."""
 
+    _flusher: Flusher
     _parts: Parts
     _holdings: Holdings
     _old: Shelf
@@ -54,7 +54,6 @@ class Destination:
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
         self._open: list[_Open] = []
-        self._flush_each = True
         self._keep = False
         self._cleanup = contextlib.ExitStack()
 
@@ -63,7 +62,7 @@ class Destination:
 
     def begin(self, manifest: Manifest) -> None:
         root = self._folder.descriptor
-        self._flush_each = manifest.entries <= _MOST_SINGLE_FLUSHES
+        self._flusher = Flusher(root, manifest)
         self._parts = parts = self._folder.admit(manifest)
         self._cleanup.callback(lambda: parts.release(keep=self._keep))
         self._holdings = Holdings(root, parts.hidden, parts.resumed)
@@ -82,6 +81,7 @@ class Destination:
         else:
             parent, name = self._folder.descriptor, self._parts.hidden[entry.name]
             stale = self._parts.resumed
+        self._flusher.advance(parent, ENTRY_COST)
         if stale and entry.name in stale:
             stale.remove(entry.name)
             if self._reopen(parent, name, entry):
@@ -133,8 +133,7 @@ class Destination:
                 os.ftruncate(descriptor, entry.offset)
             os.fchmod(descriptor, record.mode & _PERMISSIONS)
             os.utime(descriptor, ns=(record.mtime_ns,) * 2)
-            if self._flush_each:
-                os.fsync(descriptor)
+            self._flusher.complete(descriptor)
         finally:
             os.close(descriptor)
 
@@ -142,8 +141,7 @@ class Destination:
         # On NFS, an open file keeps its folder from being deleted.
         for each in (self._holdings, self._old, self._built):
             each.close()
-        if not self._flush_each:
-            syscalls.sync_file_system(self._folder.descriptor)
+        self._flusher.finish()
         return [self._folder.path_of(name) for name in self._folder.publish(self._parts.hidden)]
 
     def close(self, *, keep: bool) -> None:
@@ -187,6 +185,7 @@ class Destination:
 
     def _advance(self, file: _Open, size: int) -> None:
         file.offset += size
+        self._flusher.advance(file.descriptor, size)
         if (dirty := file.offset - file.written_back) >= _EARLY_WRITEBACK_SIZE:
             # On dirty pages this starts the disk without waiting for it, and evicts nothing.
             # Otherwise the disk would idle during the transfer and do all its work after it.

@@ -13,6 +13,9 @@ from shufflecast.files.stream import Kind, Record
 BATCH_SIZE = 8 << 20
 # The first batches are smaller, so that the wire need not wait for much to be read.
 _RAMP_STEPS = 4
+# The wire idles a moment between messages, and a cut loses those in memory. So a batch grows to
+# twice the size, but only while it is this small a part of what has gone before.
+_SHARE = 16
 
 
 @dataclass
@@ -76,7 +79,7 @@ class Batch:
 
 def batches(steps: Iterable[Step], size: int = BATCH_SIZE) -> Iterator[Batch | None]:
     """Batches that stand for about `size` bytes. None says that the source has nothing just now."""
-    batch, weight, limit = Batch(), 0, size >> _RAMP_STEPS
+    batch, weight, limit, total = Batch(), 0, size >> _RAMP_STEPS, 0
     for step in steps:
         if step is not None:
             batch.steps.append(step)
@@ -84,6 +87,7 @@ def batches(steps: Iterable[Step], size: int = BATCH_SIZE) -> Iterator[Batch | N
             if weight < limit and len(batch.steps) < stream.MAX_PLAN_RECORDS:
                 continue
         yield batch if batch.steps else None
-        batch, weight, limit = Batch(), 0, min(2 * limit, size)
+        total += weight
+        batch, weight, limit = Batch(), 0, min(2 * limit, max(size, total // _SHARE), 2 * size)
     if batch.steps:
         yield batch

@@ -35,6 +35,8 @@ MAX_OPEN_PLANS = 16
 DIGEST_SIZE = 32
 UNKNOWN_SIZE = 2**63 - 1
 
+_SLASH = ord("/")
+
 
 class TransferError(ShufflecastError):
     """A transfer cannot be completed. Nothing of it has been stored."""
@@ -170,7 +172,8 @@ def records(data: memoryview) -> Iterator[Record]:
         if number not in _KINDS:
             raise malformed(f"it has a record of the unknown kind {number}")
         name = bytes(data[name_start:body_start]) if name_length else b""
-        yield Record(_KINDS[number], name, mode, mtime_ns, size, data[body_start:offset])
+        body = data[body_start:offset]
+        yield tuple.__new__(Record, (_KINDS[number], name, mode, mtime_ns, size, body))
 
 
 def digest(block: bytes) -> bytes:
@@ -190,7 +193,7 @@ def bitmap_size(blocks: int) -> int:
 
 def checked_name(name: bytes) -> bytes:
     """The name, if it can only mean an entry of the folder that it is used in."""
-    if name in (b"", b".", b"..") or b"/" in name or b"\0" in name:
+    if name in (b"", b".", b"..") or _SLASH in name or 0 in name:
         raise TransferError(f"refused the name '{os.fsdecode(name[:300])}': it is not a plain name")
     return name
 
