@@ -27,7 +27,7 @@ from shufflecast.controller import Controller
 from shufflecast.membership.client import Client
 from shufflecast.membership.lease import Membership
 from shufflecast.roster import Contact
-assert not {"uvicorn", "pydantic", "starlette"} & set(sys.modules)
+assert not {"uvicorn", "pydantic"} & set(sys.modules)
 
 logging.basicConfig(level=logging.INFO)
 def settings():

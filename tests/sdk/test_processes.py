@@ -236,7 +236,7 @@ def test_importing_loads_no_server_or_integration():
     code = "import sys, shufflecast; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "shufflecast.group" in loaded
-    assert not loaded & {"pydantic", "uvicorn", "starlette", "pyspark", "mpi4py", "os_ken"}
+    assert not loaded & {"pydantic", "uvicorn", "pyspark", "mpi4py", "os_ken"}
 
 
 def test_joining_loads_nothing_of_the_service():

@@ -22,7 +22,7 @@ from shufflecast.settings import read_setting
 
 MIN_LEASE = 0.3
 MAX_LEASE = 3600.0
-# Two of a member's pauses between knocks, and less than it takes to load the web server.
+# Two of a member's pauses between knocks, and about what it takes to load the web server.
 GRACE = 0.3
 # A join gives up after 10 s.
 MAX_GRACE = 8.0

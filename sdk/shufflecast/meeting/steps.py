@@ -12,11 +12,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from shufflecast import interfaces
+from shufflecast.calls import Deadline
 from shufflecast.errors import NetworkError, ShufflecastError
 from shufflecast.group import Group
 from shufflecast.meeting import hosts
 from shufflecast.meeting.venue import Invitation, Venue
-from shufflecast.settings import read_setting
+from shufflecast.settings import Settings, read_setting
 
 JOIN_SECONDS = 10.0
 
@@ -37,6 +38,7 @@ def meet(
     that order gives a `venue`. `role`, such as "MPI rank 3", goes into labels and errors.
     """
     joined: list[Group] = []
+    size = settings.pop("size", None)
 
     def invite() -> tuple[str | None, ...]:
         if venue is None:
@@ -46,7 +48,12 @@ def meet(
 
     def join() -> int:
         label = f"{socket.gethostname()}:{os.getpid()} ({role})"
-        joined.append(invitation.join(label=label, timeout=JOIN_SECONDS, **settings))
+        # Unlike `join`, this waits neither for the others nor until they know. The last step does.
+        resolved = Settings.resolve(
+            controller=invitation.controller, token=invitation.token, **settings
+        )
+        deadline = Deadline(JOIN_SECONDS)
+        joined.append(Group(invitation.name, size, label, resolved, deadline))
         joined[0].datagrams.drain()  # The first use starts listening, for the job's own probes.
         return joined[0].member_id
 

@@ -9,16 +9,21 @@ from __future__ import annotations
 import json
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import to_json
-from starlette.responses import Response
 
 from shufflecast.controller.election import Election
 from shufflecast.membership.protocol import RefusedError
 
 _Handler = TypeVar("_Handler", bound=Callable[..., Awaitable[Any]])
+
+
+class Response(NamedTuple):
+    status: int
+    body: bytes
+    headers: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -81,7 +86,8 @@ class Routes:
 
 
 def json_response(encoded: str | bytes, status: int = 200, **headers: str) -> Response:
-    return Response(encoded, status, headers, "application/json")
+    body = encoded.encode() if isinstance(encoded, str) else encoded
+    return Response(status, body, {"Content-Type": "application/json", **headers})
 
 
 def refusal(status: int, detail: str, **headers: str) -> Response:

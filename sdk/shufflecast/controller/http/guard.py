@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import hmac
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
+from typing import Any
 
 from prometheus_client import Counter
-from starlette.responses import Response
-from starlette.types import Receive, Scope, Send
 
-from shufflecast.controller.http.dispatch import refusal
+from shufflecast.controller.http.dispatch import Response, refusal
 
 logger = logging.getLogger("shufflecast.controller")
+
+Scope = Mapping[str, Any]
+Receive = Callable[[], Awaitable[Mapping[str, Any]]]
+Send = Callable[[Mapping[str, Any]], Awaitable[None]]
 
 MAX_BODY_BYTES = 8192
 # Room for the largest group with the longest labels.
@@ -38,8 +41,8 @@ class Guard:
         self._open_requests += 1
         try:
             if response := await self._respond(scope, receive):
-                self._responses.labels(response.status_code).inc()
-                await response(scope, receive, send)
+                self._responses.labels(response.status).inc()
+                await _write(response, send)
         finally:
             self._open_requests -= 1
 
@@ -73,6 +76,13 @@ class Guard:
         if length.isdigit() and int(length) > limit:
             return _too_large(limit)
         return None
+
+
+async def _write(response: Response, send: Send) -> None:
+    fields = {**response.headers, "Content-Length": str(len(response.body))}
+    headers = [(name.lower().encode(), value.encode()) for name, value in fields.items()]
+    await send({"type": "http.response.start", "status": response.status, "headers": headers})
+    await send({"type": "http.response.body", "body": response.body})
 
 
 def _too_large(limit: int) -> Response:

@@ -5,11 +5,10 @@ from __future__ import annotations
 import json
 
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
-from starlette.responses import Response
 
 from shufflecast.controller.election import Election
 from shufflecast.controller.http import openapi, schema
-from shufflecast.controller.http.dispatch import Routes, json_response
+from shufflecast.controller.http.dispatch import Response, Routes, json_response
 from shufflecast.controller.primary import Admission, RosterUpdate
 from shufflecast.membership.protocol import GROUP_PORT, PROTOCOL_VERSION, StoreError
 
@@ -137,7 +136,8 @@ async def health(election: Election) -> Response:
 async def metrics(election: Election) -> Response:
     """Give the metrics in Prometheus's text format."""
     election.update_gauges()
-    return Response(generate_latest(election.metrics.registry), media_type=CONTENT_TYPE_LATEST)
+    text = generate_latest(election.metrics.registry)
+    return Response(200, text, {"Content-Type": CONTENT_TYPE_LATEST})
 
 
 @routes.add("GET", "/openapi.json", None, None)
