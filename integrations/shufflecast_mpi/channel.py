@@ -155,7 +155,8 @@ class Channel:
         return done
 
     def _settle(self, comm: MPI.Intracomm) -> Multicast:
-        facts, versions = waiting.allgather(comm, (host_identity(), self._configured), _VERSION)
+        with waiting.first_meeting():
+            facts, versions = waiting.allgather(comm, (host_identity(), self._configured), _VERSION)
         self._hosts = hosts = tuple(identity for identity, _ in facts)
         configured = facts[0][1]
         kind = Multicast if min(versions) == _VERSION else ReleasedMulticast

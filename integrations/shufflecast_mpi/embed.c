@@ -22,9 +22,10 @@ typedef int callback(void *buffer, int64_t count, uint64_t datatype, int root, u
                      uint64_t *result);
 
 /* embedded.install fills these in. The result of `broadcast` is the set of sizes that stay native.
- * That of `start` is a request, or with USE_NATIVE the communicator to start the broadcast on. */
+ * That of `start` is a request, or with USE_NATIVE the communicator to start the broadcast on.
+ * `agree` uses only `comm`, and is DONE if every rank has Python. */
 static struct {
-    callback *broadcast, *start;
+    callback *broadcast, *start, *agree;
 } python;
 
 static _Thread_local int in_python; /* Python's own broadcasts come back through this library. */

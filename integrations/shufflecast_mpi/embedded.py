@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import traceback
+from array import array
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +17,7 @@ mpi4py.rc.errors = "default"
 
 from mpi4py import MPI  # noqa: E402
 
-from shufflecast_mpi import registry  # noqa: E402
+from shufflecast_mpi import registry, waiting  # noqa: E402
 from shufflecast_mpi.buffers import Region  # noqa: E402
 from shufflecast_mpi.channel import Channel  # noqa: E402
 
@@ -55,7 +56,19 @@ def _for_c(function: Callable[[Channel, Region, int], tuple[int, int]]) -> Any:
     return _Callback(call)
 
 
-_CALLBACKS = (_Callback * 2)(_for_c(_broadcast), _for_c(_start))
+def _agree(address: None, count: int, kind: int, root: int, comm: int, result: Any) -> int:
+    """A rank that cannot load Python says no in the same reduction."""
+    usable = array("i", [True])
+    try:
+        with waiting.first_meeting():
+            MPI.Comm.fromhandle(comm).Allreduce(MPI.IN_PLACE, usable, MPI.LAND)
+    except BaseException:
+        traceback.print_exc()
+        return _FAILED
+    return _DONE if usable[0] else _USE_NATIVE
+
+
+_CALLBACKS = (_Callback * 3)(_for_c(_broadcast), _for_c(_start), _Callback(_agree))
 
 
 def install(address: int) -> None:

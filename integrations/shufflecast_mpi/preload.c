@@ -87,6 +87,18 @@ static int is_within_world(MPI_Comm comm)
     return outsiders == 0;
 }
 
+static int all_have_python(MPI_Comm comm)
+{
+    if (!python_is_ready()) {
+        PMPI_Allreduce(MPI_IN_PLACE, &(int){0}, 1, MPI_INT, MPI_LAND, comm);
+        return 0;
+    }
+    int outcome = call_python(python.agree, NULL, 0, 0, 0, (uintptr_t)comm, NULL);
+    if (outcome == FAILED)
+        PMPI_Comm_call_errhandler(comm, MPI_ERR_OTHER);
+    return outcome == DONE;
+}
+
 /* Whether Python is worth asking. The first blocking call that gets this far is collective. */
 static int is_candidate(MPI_Comm comm, int64_t size, int blocking)
 {
@@ -100,10 +112,8 @@ static int is_candidate(MPI_Comm comm, int64_t size, int blocking)
     PMPI_Comm_test_inter(comm, &is_inter);
     PMPI_Comm_size(comm, &ranks);
     int usable = !is_inter && ranks > 1 && is_within_world(comm);
-    if (usable && blocking) {
-        usable = python_is_ready();
-        PMPI_Allreduce(MPI_IN_PLACE, &usable, 1, MPI_INT, MPI_LAND, comm);
-    }
+    if (usable && blocking)
+        usable = all_have_python(comm);
     if (!usable || blocking)
         remember_native_sizes(comm, usable ? 0 : UINT64_MAX);
     return usable;

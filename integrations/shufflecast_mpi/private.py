@@ -9,7 +9,6 @@ behind ``Create_group`` has none of these faults if its tag is negative, like Op
 from __future__ import annotations
 
 import ctypes
-import logging
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -18,11 +17,8 @@ from mpi4py import MPI
 
 from shufflecast_mpi import background, waiting
 
-log = logging.getLogger("shufflecast.mpi")
-
 _create_group = getattr(ctypes.CDLL(MPI.__file__), "ompi_comm_create_group", None)
 _UNUSED_TAG = -5
-_PATIENCE_SECONDS = 60.0
 _self_lock = threading.Lock()
 
 COPY_NEEDS_ORIGINAL = _create_group is not None
@@ -53,11 +49,7 @@ def start_copy(comm: MPI.Intracomm) -> Callable[[], MPI.Intracomm]:
     copy, request = (None, comm.Ibarrier()) if COPY_NEEDS_ORIGINAL else comm.Idup()
 
     def finish() -> MPI.Intracomm:
-        if not waiting.wait(request, _PATIENCE_SECONDS):
-            log.warning(
-                "shufflecast_mpi: Ibcast is still waiting for other ranks. They may be late, or"
-                " lack MPI_THREAD_MULTIPLE or this release, which all need if one has them"
-            )
+        with waiting.first_meeting():
             waiting.wait(request)
         return copy or split(comm, [0] * comm.size)
 

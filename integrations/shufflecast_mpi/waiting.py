@@ -2,37 +2,61 @@
 
 from __future__ import annotations
 
-import math
+import logging
 import os
 import pickle
+import threading
 import time
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
 
 from shufflecast_mpi import background
 
+log = logging.getLogger("shufflecast.mpi")
+
+PATIENCE_SECONDS = 120.0
+
 _EAGER_SECONDS = 0.002
 _LONGEST_NAP = 0.005
 
 
-def wait(request: MPI.Request, timeout: float = math.inf) -> bool:
-    """Like ``request.Wait()``, which spins, but asleep for most of a long wait. False on timeout.
+@contextmanager
+def first_meeting() -> Iterator[None]:
+    """Around a communicator's first collective of ours, which not every rank may come to.
+
+    MPI has no way to find that out, or to take the call back. So all that is left is to say it.
+    """
+    text = (
+        "shufflecast_mpi: a communicator's first large broadcast has waited %g s for other ranks."
+        " If they are not just late: every rank must be started with Shufflecast, in the same way."
+        " Fortran, pkl5 and Ibcast need a later release than 0.1.0 on every rank, and Ibcast needs"
+        " MPI_THREAD_MULTIPLE on all or none"
+    )
+    timer = threading.Timer(PATIENCE_SECONDS, log.warning, (text, PATIENCE_SECONDS))
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
+
+def wait(request: MPI.Request) -> None:
+    """Like ``request.Wait()``, which spins, but asleep for most of a long wait.
 
     Each nap is a small share of the time waited so far, which bounds the delay that it adds.
     """
     start = time.monotonic()
     while not request.Test():
         waited = time.monotonic() - start
-        if waited > timeout:
-            return False
         if waited < _EAGER_SECONDS:
             os.sched_yield()
         else:
             time.sleep(min(waited / 100, _LONGEST_NAP))
-    return True
 
 
 def allreduce(comm: MPI.Intracomm, values: array[int], operation: MPI.Op) -> None:

@@ -137,6 +137,18 @@ def test_a_rank_of_the_last_release_takes_part(open_mpi, old_rank):
     assert [way for way, _ in result["one_broadcast"]] == ["multicast"] * 3
 
 
+@pytest.mark.parametrize("wrapper", [[], ["shufflecast-mpi"]], ids=["python", "launcher"])
+def test_a_rank_that_waits_for_one_without_shufflecast_says_so(open_mpi, wrapper):
+    code = (
+        "import time; from shufflecast_mpi import MPI, waiting; waiting.PATIENCE_SECONDS = 0.2\n"
+        "MPI.COMM_WORLD.Barrier()\n"
+        "if MPI.COMM_WORLD.rank: time.sleep(1.5); MPI.COMM_WORLD.Abort()\n"
+        "MPI.COMM_WORLD.Bcast(bytearray(2**20))"
+    )
+    job = open_mpi.run([*wrapper, sys.executable, "-c", code], (0, 1), check=False)
+    assert job.stderr.count("every rank must be started with Shufflecast") == 1
+
+
 def test_an_uncaught_exception_on_one_rank_ends_the_job(open_mpi):
     code = (
         "import mpi4py; mpi4py.rc.thread_level = 'funneled'; from mpi4py import MPI\n"
