@@ -6,7 +6,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from shufflecast.transport.protocol.plan import MOST_REPORTERS, Node, best_fanout, make_plan
+from shufflecast.transport.protocol.plan import (
+    MOST_REPORTERS,
+    Node,
+    best_fanout,
+    depth_of,
+    make_plan,
+)
 from shufflecast.transport.protocol.route import Route, Routes
 from shufflecast.transport.protocol.wire import Report
 
@@ -93,6 +99,14 @@ def test_without_multicast_a_long_message_takes_a_chain_and_a_short_one_a_shallo
     cloud = [Node(id, {}) for id in range(2, 65)]
     assert make_plan(SENDER, cloud, best_fanout(LONG, 63)).depth == 63
     assert make_plan(SENDER, cloud, best_fanout(100, 63)).depth == 2
+    assert make_plan(SENDER, cloud[:7], best_fanout(2**14, 7)).depth == 1
+
+
+@pytest.mark.parametrize("fanout", [1, 2, 4, 8, 16])
+def test_a_fanout_is_costed_at_the_depth_that_its_plan_has(fanout):
+    for members in range(1, 75):
+        cloud = [Node(id, {}) for id in range(2, 2 + members)]
+        assert depth_of(members, fanout) == make_plan(SENDER, cloud, fanout).depth
 
 
 @pytest.mark.parametrize("far", [{2, 3, 4, 5}, {2, 4, 6, 8}, {5, 6, 7, 8}])

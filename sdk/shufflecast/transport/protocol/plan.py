@@ -20,7 +20,7 @@ MOST_REPORTERS = 16
 """The sender hears credits from this many members at most. They gather those of the rest."""
 SMALLEST_STREAM_CHUNK = 2**16
 
-_HOP = 2**15
+_HOP = 48 * 2**10
 """What passing through a relay costs, as the bytes that a link carries in that time."""
 _FANOUTS = (1, 2, 4, 8, 16)
 
@@ -65,13 +65,22 @@ class Plan:
         return members
 
 
+def depth_of(members: int, fanout: int) -> int:
+    """The hops to the last member, where each feeds up to `fanout` others."""
+    depth = 0
+    while members > 0:
+        depth += 1
+        members -= fanout**depth
+    return depth
+
+
 @functools.lru_cache(maxsize=256)
 def best_fanout(size: int, members: int) -> int:
     """A chain suits a long message, and a shallow tree a short one."""
     chunk = min(size, SMALLEST_STREAM_CHUNK)
 
     def cost(fanout: int) -> float:
-        depth = members if fanout == 1 else math.ceil(math.log(members * (fanout - 1) + 1, fanout))
+        depth = depth_of(members, fanout)
         last_hop = min(fanout, members) * size
         return last_hop + (depth - 1) * (chunk * (fanout + 1) / 2 + _HOP)
 
