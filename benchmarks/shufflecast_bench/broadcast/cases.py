@@ -5,7 +5,8 @@ import shlex
 _CHAIN = "--warm --contenders sdk,chain"
 _RUNS = {
     "broadcast": "--sizes 200MB --repeats 3",
-    "broadcast-chain": f"{_CHAIN} --sizes 64,512,4KiB,16KiB,64KiB,256KiB,1MiB,8MiB,64MiB",
+    "broadcast-chain": f"{_CHAIN} --sizes 64,512,4KiB,16KiB,64KiB,256KiB,1MiB,8MiB,64MiB "
+    "--repeats 9",
     "broadcast-sizes": "--sizes 600MB,1400MB --repeats 2 --contenders sdk,tcp",
     "broadcast-16": "--hosts 16 --rate 500Mbit --sizes 200MB --repeats 3 --contenders sdk,tcp",
     "broadcast-64": "--hosts 64 --rate 50Mbit --sizes 20MB --repeats 2 --contenders sdk,tcp",
@@ -29,7 +30,7 @@ _RUNS = {
     "--repeats 3",
     "broadcast-submit": f"{_CHAIN} --submit --series 20000 --sizes 1KiB --hosts 4 --rate 200Mbit "
     "--repeats 3",
-    "broadcast-relay": f"{_CHAIN} --blocked 7 --sizes 1MiB,64MiB --repeats 3",
+    "broadcast-relay": f"{_CHAIN} --blocked 7 --sizes 16KiB,128KiB,1MiB,64MiB --repeats 5",
     "broadcast-relay-64": "--warm --contenders sdk,tcp,chain --hosts 64 --blocked 63 --rate 50Mbit "
     "--sizes 20MB --repeats 2",
     "broadcast-relay-killed": "--contenders sdk,tcp --hosts 6 --blocked 5 --kill 2 --rate 200Mbit "

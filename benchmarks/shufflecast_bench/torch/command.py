@@ -21,7 +21,8 @@ _SMALL = ["--calls", "broadcast", "all_reduce", "--sizes", "4", "1KiB", "32KiB"]
 CASES = {
     "torch": [],
     "torch-no-multicast": ["--no-multicast"],
-    "torch-weights": ["--weights", "--rate", "1Gbit"],
+    "torch-weights": ["--weights", "--rate", "1Gbit", "--repeats", "5"],
+    "torch-small": [*_SMALL, "--rate", "1Gbit"],
     "torch-small-2-hosts": [*_SMALL, "--rate", "1Gbit", "--hosts", "2"],
 }
 _SIZES = (2**20, 2**26)

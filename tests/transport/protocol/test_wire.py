@@ -137,3 +137,16 @@ def test_a_stream_is_cut_into_its_frames_however_it_is_read(shapes, reads, noise
             if at == len(stream):
                 break
     assert [(bytes(frame), flag) for frame, flag in got[: len(sent)]] == sent
+
+
+def test_an_idle_stream_keeps_no_long_frames_memory():
+    framer = Framer(9000, lambda size: memoryview(bytearray(size)))
+    stream, frames = prefix(9000, flag=True) + bytes(9000), []
+    while stream:
+        space = framer.space()
+        piece, stream = stream[: len(space)], stream[len(space) :]
+        space[: len(piece)] = piece
+        framer.filled(len(piece))
+        frames += iter(framer.next_frame, None)
+    assert [len(frame) for frame, _ in frames] == [9000]
+    assert len(framer.space().obj) < 9000

@@ -46,7 +46,8 @@ class Framer:
                 return buffer[start + _PREFIX : self._start], word >= _FLAG
         self.lacking = needed - (self._end - start) if needed > _PREFIX else 1
         # Frames that were handed out keep their memory. The next prefix comes with a long one.
-        if start + needed > len(buffer):
+        is_idle = start == self._end and len(buffer) > _READ_SIZE
+        if is_idle or start + needed > len(buffer):
             self._buffer = self._allocate(max(needed + _PREFIX, _READ_SIZE))
             self._start, self._end = 0, self._end - start
             self._buffer[: self._end] = buffer[start : start + self._end]
