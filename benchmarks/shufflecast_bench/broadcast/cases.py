@@ -29,7 +29,7 @@ _RUNS = {
     "broadcast-chain-racks": "--warm --contenders sdk,chain,scattered --racks 2 --sizes 32MiB "
     "--repeats 3",
     "broadcast-submit": f"{_CHAIN} --submit --series 20000 --sizes 1KiB --hosts 4 --rate 200Mbit "
-    "--repeats 3",
+    "--repeats 9",
     "broadcast-relay": f"{_CHAIN} --blocked 7 --sizes 16KiB,128KiB,1MiB,64MiB --repeats 5",
     "broadcast-relay-64": "--warm --contenders sdk,tcp,chain --hosts 64 --blocked 63 --rate 50Mbit "
     "--sizes 20MB --repeats 2",

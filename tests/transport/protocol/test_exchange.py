@@ -121,3 +121,12 @@ def test_a_late_first_answer_is_no_sign_of_blocked_multicast():
     transfer.handle(Credit(2, 1, State.RECEIVING, 0, 0, MIB, 0, Meter(90, 130_000, 90)), 0.33)
     transfer.step(0.34, PACE, timers=True, probed_at=0)
     assert routes.of[2].fallbacks == 0
+
+
+def test_the_last_chunks_halve():
+    routes = Routes(1)
+    routes.of[2] = Route()
+    transfer = Transfer(4 * MIB, [2], routes, 0.0, grace=1, patience=20)
+    output = transfer.step(0.0, PACE._replace(chunk=MIB, window=4 * MIB), timers=True, probed_at=0)
+    sizes = [(chunk.end - chunk.start) / MIB for chunk in output.chunks]
+    assert sizes == [1, 1, 1, 0.5, 0.25, 0.25]

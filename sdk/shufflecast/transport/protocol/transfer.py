@@ -41,7 +41,7 @@ _NOT_DATA = 4096
 """A meter may grow by this much from NORM's commands alone."""
 _HELD_BACK = 2**23
 _LAST_CHUNK = 3 * 2**17
-"""The link is idle while receivers check the last chunk, so that one is kept short."""
+"""The link is idle while receivers check the last chunk, so the last ones halve down to this."""
 _PROBE_INTERVAL = 0.25
 _PROBE_SIZE = 20_000
 
@@ -324,8 +324,8 @@ class Transfer:
             output.release = max(output.release, floor if plan.relayed else heard)
         while cursor < limit and self._unicast_at <= now:
             end = min(cursor + chunk, limit)
-            if self._span - cursor > 2 * _LAST_CHUNK:
-                end = min(end, self._span - _LAST_CHUNK)
+            if self._span - cursor > _LAST_CHUNK:
+                end = min(end, (cursor + self._span) // 2)
             if end > reach and cursor > floor:
                 break
             children = tuple(id for id in own.children if plan.relayed or self.lacks(id, end))
