@@ -33,6 +33,25 @@ def test_members_share_an_address_and_a_key_and_see_each_other(start, connect, j
     assert other.key != key
 
 
+def test_a_field_that_a_later_controller_adds_is_passed_over(start, connect, join, monkeypatch):
+    client = connect(start())
+    first = join(client, label="first")
+    call, told = type(client).call, []
+
+    def later(self, method, path, *args, **options):
+        answer = call(self, method, path, *args, **options)
+        if path == "/v1/join":
+            told.extend(answer["roster"]["members"])
+            for member in told:
+                member["rack"] = "b4"
+        return answer
+
+    monkeypatch.setattr(type(client), "call", later)
+    second = join(client)
+    assert len(told) == 2
+    assert second.roster.members[1] == first.roster.members[1]
+
+
 def test_leaving_is_not_expiring_and_the_last_one_out_ends_the_group(start, connect, join):
     client = connect(start())
     stayer, leaver = join(client), join(client)

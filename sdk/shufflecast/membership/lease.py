@@ -50,7 +50,7 @@ REFUSED_PAUSE = 0.75
 ABSENT_PAUSE = 0.15
 # Its own generator: jitter must not draw from a job's seeded one.
 _jitter = random.SystemRandom()
-_MEMBER_FIELDS = [field.name for field in fields(Member)]
+_MEMBER_FIELDS = frozenset(field.name for field in fields(Member))
 
 
 class Membership:
@@ -338,10 +338,15 @@ def _updated(roster: Roster, update: Mapping[str, Any]) -> Roster:
     for member_id in update["departed"]:
         members.pop(member_id, None)
     for member in update["members"]:
-        # By name, so that fields which a later controller adds are passed over.
-        known = {name: member[name] for name in _MEMBER_FIELDS if name in member}
-        members[member["id"]] = Member(**known)
+        members[member["id"]] = _member(member)
     return Roster(update["version"], dict(sorted(members.items())), frozenset(update["expired"]))
+
+
+def _member(told: dict[str, Any]) -> Member:
+    """A member as the controller tells it, without the fields that a later controller adds."""
+    if not _MEMBER_FIELDS.issuperset(told):
+        told = {name: told[name] for name in _MEMBER_FIELDS.intersection(told)}
+    return Member(**told)
 
 
 def _check_size(size: object) -> None:
