@@ -23,7 +23,7 @@ _RUNS = {
     "broadcast-chain-unshaped-2": "--warm --contenders sdk,chain,tcp --hosts 2 --rate unshaped "
     "--sizes 256MiB",
     "broadcast-chain-cut": f"{_CHAIN} --rate unshaped --cut --sizes 64MiB",
-    "broadcast-chain-small-buffer": f"{_CHAIN} --socket-buffer 208KiB --sizes 64MiB --repeats 3",
+    "broadcast-chain-small-buffer": f"{_CHAIN} --socket-buffer 208KiB --sizes 64MiB --repeats 9",
     "broadcast-chain-delay": f"{_CHAIN} --delay 1 --rate 100Mbit --sizes 64,4KiB,64KiB "
     "--series 20 --repeats 3",
     "broadcast-chain-racks": "--warm --contenders sdk,chain,scattered --racks 2 --sizes 32MiB "
