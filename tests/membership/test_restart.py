@@ -75,6 +75,7 @@ def test_members_of_both_releases_and_a_newcomer_end_up_in_the_old_group(
     old_ids = sorted([prompt.member_id, *(int(p.stdout.readline()) for p in (released, late))])
     with enter(url) as gone:
         pass
+    eventually(lambda: ids(prompt.members) == old_ids)
     late.send_signal(signal.SIGSTOP)
     spawn(listen=kill(controller), grace=5)
 
@@ -151,6 +152,18 @@ def test_a_newer_roster_is_merged_and_no_id_is_given_twice(start, connect, join)
     eventually(lambda: absent.place.member_id in stale.roster.expired)
     absent.start(lambda roster: None)
     eventually(lambda: absent.place.member_id in stale.roster.members)
+
+
+def test_a_member_whose_leaving_was_lost_with_the_controller_expires(start, connect, join):
+    controller = start()
+    client = connect(controller)
+    leaver, unaware = join(client), join(client, on_roster=None)
+    leaver.leave()
+    controller.close()
+    start(f"127.0.0.1:{controller.port}", lease=1)
+    unaware.start(lambda roster: None)
+    eventually(lambda: unaware.roster.expired == {leaver.place.member_id})
+    assert list(unaware.roster.members) == [unaware.place.member_id]
 
 
 def test_a_roster_larger_than_any_other_request_is_restored_and_stored(
