@@ -79,11 +79,16 @@ final class Internals {
   }
 
   boolean hasValue(long id) {
-    return env.blockManager().getStatus(new BroadcastBlockId(id, "")).isDefined();
+    return has(new BroadcastBlockId(id, ""));
   }
 
   boolean hasPiece(long id, int index) {
-    return env.blockManager().getStatus(piece(id, index)).isDefined();
+    return has(piece(id, index));
+  }
+
+  /** Not by {@code getStatus}, which throws if the block is being removed. */
+  private boolean has(BlockId block) {
+    return env.blockManager().blockInfoManager().get(block).isDefined();
   }
 
   /** Appends a local piece to {@code target}. False if the piece is gone. */
@@ -117,8 +122,15 @@ final class Internals {
     putBytes.invoke(blocks, arguments);
   }
 
-  void removePiece(long id, int index) {
-    env.blockManager().removeBlock(piece(id, index), true);
+  void removePiece(long id, int index) throws Exception {
+    try {
+      env.blockManager().removeBlock(piece(id, index), true);
+    } catch (Exception error) {
+      // Of two threads that remove one block at once, the later can fail. Spark's may be the other.
+      if (hasPiece(id, index)) {
+        throw error;
+      }
+    }
   }
 
   /** Runs Spark's own torrent for the pieces that are not here yet. */
